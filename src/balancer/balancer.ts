@@ -1,0 +1,183 @@
+import { inspect } from 'node:util';
+import { perform, performPlain, type Callback } from '../pool/callbacks.js';
+import type { DrainOptions } from '../pool/closing.js';
+import { toError, UnavailableError } from '../pool/errors.js';
+import { badInput, count, finite, invalid, type Numeric } from '../pool/input.js';
+import { Lender, TERMS, type AcquireOptions } from '../pool/lender.js';
+import { engineOf, type Pool, type PoolStats } from '../pool/pool.js';
+import { Member } from './member.js';
+import { readPolicy, type BalancerOptions } from './options.js';
+import { Router } from './router.js';
+
+/** The events of a `Balancer` and their arguments. `error` is never emitted. */
+export interface BalancerEvents<T, A extends readonly unknown[] = readonly unknown[]> {
+  down: [pool: Pool<T, A>, cause: Error];
+  up: [pool: Pool<T, A>];
+  /** Acquires have moved to a worse tier. */
+  failover: [from: number, to: number];
+  /** Acquires have moved to a better tier. */
+  failback: [from: number, to: number];
+  /** A creation or a check failed, or a task failed with an error that `isDown` picks. */
+  fail: [error: Error, pool: Pool<T, A>];
+}
+
+/** The options of a balancer's `use`. */
+export interface UseOptions extends AcquireOptions {
+  /**
+   * Declares the task safe to repeat, up to this many times, when its resource or member fails. It is then
+   * abandoned the moment its member goes down. Default: 0.
+   */
+  retry?: Numeric;
+}
+
+/** How one pool of a balancer is. */
+export interface MemberStatus {
+  name: string;
+  priority: number;
+  up: boolean;
+  /** When it went up or down, or was added. */
+  since: Date;
+  /** The last error that counted against it. It stays after a recovery. */
+  lastError: Error | undefined;
+  stats: PoolStats;
+}
+
+const USE_TERMS = { ...TERMS, retry: count(0) };
+
+const routers = new WeakMap<object, unknown>();
+
+/** The inside of `balancer`, for the rest of the library; `undefined` if it is no balancer. */
+export function routerOf<T>(balancer: Balancer<T>): Router<T>;
+export function routerOf(balancer: unknown): Router<unknown> | undefined;
+export function routerOf(balancer: unknown): unknown {
+  return routers.get(balancer as object);
+}
+
+/** Routes each acquire to the best priority tier that has a pool up, and takes turns within that tier. */
+export class Balancer<T = unknown, A extends readonly unknown[] = readonly unknown[]> extends Lender<
+  T,
+  BalancerEvents<T, A>,
+  UseOptions
+> {
+  /** The same class as the export of that name. */
+  static readonly UnavailableError = UnavailableError;
+  readonly #router: Router<T>;
+
+  constructor(options?: BalancerOptions<T, A>) {
+    const router = new Router<T>(readPolicy(options));
+    super(router, USE_TERMS);
+    this.#router = router;
+    router.report.emitter = this;
+    routers.set(this, router);
+  }
+
+  /** The name in debug lines, errors and metrics. */
+  get name(): string {
+    return this.#router.policy.name;
+  }
+
+  /** The callers in the queue. */
+  get waiting(): number {
+    return this.#router.queue.size;
+  }
+
+  /** Adds a pool, which starts as up. The lowest `priority` is the best; any finite number will do. Default: 1. */
+  add(pool: Pool<T, A>, priority: Numeric = 1): this {
+    const router = this.#router;
+    const engine = engineOf<T>(pool);
+    if (engine === undefined) throw invalid('The first argument of add', pool, 'a Pool made with new Pool(…)');
+    const rank = finite(priority, `The priority of ${engine.label}`);
+    if (router.closing.state !== 'open') throw router.closedError();
+    if (engine.state !== 'open') throw badInput(`${engine.label} is ${engine.state}. Add an open pool`);
+    if (router.roster.members.has(engine)) {
+      throw badInput(`${engine.label} is in this balancer already. To move it, use setPriority(pool, priority)`);
+    }
+    const member = new Member(router, engine, router.roster.tier(rank));
+    router.roster.add(member);
+    member.attach();
+    router.reroute();
+    return this;
+  }
+
+  /** Stops routing to a pool, which stays open; its loans can still be released here. `false` if it is no member. */
+  remove(pool: Pool<T, A>): boolean {
+    const router = this.#router;
+    const member = router.roster.members.get(engineOf<T>(pool));
+    if (member === undefined) return false;
+    member.detach();
+    router.roster.remove(member);
+    router.reroute();
+    return true;
+  }
+
+  /** Moves a member to another tier. */
+  setPriority(pool: Pool<T, A>, priority: Numeric): this {
+    const member = this.#member('setPriority', pool);
+    const rank = finite(priority, `The priority of ${member.engine.label}`);
+    if (rank === member.tier.priority) return this;
+    this.#router.roster.move(member, rank);
+    this.#router.reroute();
+    return this;
+  }
+
+  /** Takes a member down now. It comes back up when it passes its probes; to keep it out, `remove` it. */
+  markDown(pool: Pool<T, A>, cause: unknown = new Error('marked down')): this {
+    this.#member('markDown', pool).health.markDown(toError(cause));
+    return this;
+  }
+
+  /** How each member is, in the order in which they were added. */
+  status(): MemberStatus[] {
+    return [...this.#router.roster.members.values()].map(({ engine: { pool }, tier, health }) => ({
+      name: pool.name,
+      priority: tier.priority,
+      up: health.up,
+      since: new Date(health.since),
+      lastError: health.lastError,
+      stats: pool.stats(),
+    }));
+  }
+
+  /** Gives a resource back to its pool, even one that is down or removed. `false` if it is not on loan. */
+  release(resource: T): boolean {
+    const slot = this.#router.roster.find(resource);
+    return slot !== undefined && slot.engine.release(slot);
+  }
+
+  /** Retires a resource, whatever its state. Resolves when its `destroy` hook is over, however that went. */
+  destroy(resource: T, callback?: Callback): Promise<void> {
+    return performPlain(async () => this.#router.roster.find(resource)?.engine.pool.destroy(resource), callback);
+  }
+
+  /** Every resource of every member. */
+  *resources(): IterableIterator<T> {
+    for (const { pool } of [...this.#router.roster.members.keys()]) yield* pool.resources();
+  }
+
+  /** Refuses new callers, serves the queued, and drains every member. May be called again. */
+  shutdown(callback?: Callback): Promise<void>;
+  shutdown(options: DrainOptions | undefined, callback?: Callback): Promise<void>;
+  shutdown(options?: unknown, callback?: unknown): Promise<void> {
+    return perform((given) => this.#router.closing.request('shutdown', given), options, callback);
+  }
+
+  /** Shuts down, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown();
+  }
+
+  /** @internal A summary for `console.log`: options, arguments and resources may hold secrets. */
+  [inspect.custom](): string {
+    const members = this.status().map(({ name, priority, up }) => `${name} (${priority}, ${up ? 'up' : 'down'})`);
+    const summary = { name: this.name, state: this.#router.closing.state, waiting: this.waiting, members };
+    return `Balancer ${inspect(summary, { breakLength: Infinity })}`;
+  }
+
+  #member(method: string, pool: Pool<T, A>): Member<T> {
+    const engine = engineOf<T>(pool);
+    if (engine === undefined) throw invalid(`The first argument of ${method}`, pool, 'a Pool');
+    const member = this.#router.roster.members.get(engine);
+    if (member === undefined) throw badInput(`${engine.label} is not in this balancer. Add it before ${method}`);
+    return member;
+  }
+}

@@ -1,0 +1,169 @@
+import { backgroundTimer } from '../pool/clock.js';
+import { Closing } from '../pool/closing.js';
+import { ClosedError, QueueFullError, toError } from '../pool/errors.js';
+import type { Slot } from '../pool/inventory.js';
+import type { Source } from '../pool/source.js';
+import { WaitQueue, type Terms, type Waiter } from '../pool/wait-queue.js';
+import type { Member } from './member.js';
+import type { Policy } from './options.js';
+import { debug, Report } from './report.js';
+import { Roster } from './roster.js';
+
+/** How many milliseconds a caller waits for the pool whose turn it is, before a sibling's idle resource will do. */
+const PATIENCE = 100;
+
+/**
+ * The inside of a `Balancer`. Callers wait in its one queue and belong to no pool. For each it places a claim on a
+ * member that has room, and whatever a member gets ready goes to the first in the queue.
+ */
+export class Router<T> implements Source<T> {
+  readonly roster: Roster<T>;
+  readonly report: Report<T>;
+  readonly queue: WaitQueue;
+  readonly closing = new Closing({ advance: () => this.#advanceShutdown(), force: () => this.#cutShort() });
+  /** The sum of the members' claims; never more than the waiters. */
+  claims = 0;
+  readonly #claimed = new Set<Member<T>>();
+  readonly #debugging = debug.enabled;
+  /** Whether it has had a caller or a fall. Until then, adding a better pool is set-up and not a failback. */
+  #settled = false;
+  #routing = false;
+  #patience: NodeJS.Timeout | undefined;
+  #drainingPools = false;
+
+  constructor(readonly policy: Policy) {
+    this.roster = new Roster(policy);
+    this.report = new Report(`Balancer "${policy.name}"`, this.roster);
+    this.queue = new WaitQueue(policy.acquisitionTimeout, {
+      timedOut: (timeout) => this.report.timeoutError(timeout),
+      abandoned: () => this.#shrunk(),
+    });
+  }
+
+  take(): Slot<T> | undefined {
+    if (this.queue.size > 0 || this.closing.state !== 'open') return undefined;
+    this.#settled = true;
+    const member = this.roster.pick();
+    if (member === undefined) return undefined;
+    const slot = member.engine.take();
+    // With no slot the member keeps its turn, and `wait` places the claim on it.
+    if (slot === undefined) return undefined;
+    member.tier.pass(member);
+    if (this.#debugging) this.report.routed(member);
+    return slot;
+  }
+
+  wait(waiter: Waiter, terms: Terms | undefined): void {
+    const { queue, policy } = this;
+    if (this.closing.state !== 'open') return waiter.reject(this.closedError());
+    if (terms?.signal?.aborted) return waiter.reject(terms.signal.reason);
+    if (this.#isHopeless()) return waiter.reject(this.report.unavailableError());
+    const hasRoom = this.roster.pick() !== undefined;
+    if (!hasRoom && queue.size - this.claims >= policy.maxWaiting) {
+      return waiter.reject(
+        new QueueFullError(`${this.report.label}: the queue is at maxWaiting (${policy.maxWaiting})`),
+      );
+    }
+    queue.add(waiter, terms);
+    if (hasRoom) this.route();
+  }
+
+  blame(slot: Slot<T>, error: unknown): boolean {
+    const member = this.roster.members.get(slot.engine);
+    if (member === undefined) return false;
+    // A loan from before the member's last fall says nothing about how it is now.
+    if (slot.doom === 'cleared' && member.up) return member.isDown(toError(error), 'use');
+    return member.judge(toError(error), 'use') || !member.up;
+  }
+
+  /** Places a claim for each waiter that has none, while any member has room. */
+  route(): void {
+    if (this.#routing) return;
+    this.#routing = true;
+    while (this.queue.size > this.claims) {
+      const member = this.roster.pick();
+      if (member === undefined) break;
+      member.tier.pass(member);
+      if (this.#debugging) this.report.routed(member);
+      this.claim(member, 1);
+      member.engine.dispatch();
+    }
+    this.#routing = false;
+    if (this.claims > 0) this.#patience ??= backgroundTimer(() => this.#losePatience(), PATIENCE);
+  }
+
+  /** Changes the claims on `member` by `count`. */
+  claim(member: Member<T>, count: number): void {
+    member.claims += count;
+    member.engine.claims += count;
+    this.claims += count;
+    if (member.claims > 0) this.#claimed.add(member);
+    else this.#claimed.delete(member);
+  }
+
+  /** `member` is lending a resource to `waiter`. */
+  serve(member: Member<T>, waiter: Waiter): void {
+    this.queue.remove(waiter);
+    if (member.claims > 0) this.claim(member, -1);
+    if (this.claims > this.queue.size || this.closing.state !== 'open') this.#shrunk();
+  }
+
+  /** Follows a change of the members or their health. `announce` runs once routing is right again. */
+  reroute(announce?: () => void): void {
+    this.#settled ||= announce !== undefined;
+    this.roster.assignDuties(this.#settled);
+    // Claims on an overflow tier go too, since a better member may have room now.
+    for (const member of this.#claimed) if (member.duty !== 'serving') this.claim(member, -member.claims);
+    announce?.();
+    this.report.tier(this.#settled);
+    if (this.#isHopeless()) this.queue.rejectAll(() => this.report.unavailableError());
+    this.route();
+    this.#shrunk();
+  }
+
+  closedError(): ClosedError {
+    return new ClosedError(`${this.report.label} is ${this.closing.state}`);
+  }
+
+  #isHopeless(): boolean {
+    return this.roster.serving === undefined && (this.policy.whenDown === 'fail' || this.roster.members.size === 0);
+  }
+
+  /** Withdraws the claims that no waiter is left for. */
+  #shrunk(): void {
+    for (const member of this.#claimed) {
+      if (this.claims <= this.queue.size) break;
+      this.claim(member, -Math.min(member.claims, this.claims - this.queue.size));
+      if (member.after === undefined && member.duty !== 'none') member.tier.join(member);
+    }
+    // Not at once: a pool may be in the middle of lending.
+    if (this.closing.state === 'draining' && this.queue.size === 0) queueMicrotask(() => this.#advanceShutdown());
+  }
+
+  #losePatience(): void {
+    this.#patience = undefined;
+    for (const member of this.roster.serving?.members ?? [])
+      if (this.claims > 0 && member.up) member.engine.offerIdle();
+    this.route();
+  }
+
+  #cutShort(): void {
+    this.queue.rejectAll(() => this.closedError());
+    this.#shrunk();
+    for (const { pool } of this.roster.members.keys()) void pool.drain({ force: true });
+  }
+
+  /** The pools stay open until the last waiter has been served. */
+  #advanceShutdown(): void {
+    if (this.queue.size > 0 || this.#drainingPools) return;
+    this.#drainingPools = true;
+    this.queue.stopTimer();
+    clearTimeout(this.#patience);
+    const members = [...this.roster.members.values()];
+    for (const member of members) member.health.stop();
+    void Promise.all(members.map(({ engine }) => engine.pool.drain())).then(() => {
+      for (const member of members) member.detach();
+      this.closing.finish();
+    });
+  }
+}

@@ -1,0 +1,47 @@
+import type { Member } from './member.js';
+
+/**
+ * The members of one priority, and whose turn it is. Those that may have room form a ring. One that proves full or
+ * down leaves the ring until its pool reports a change, so a turn is O(1) however many are.
+ */
+export class Tier<T> {
+  readonly members = new Set<Member<T>>();
+  #turn: Member<T> | undefined;
+
+  constructor(readonly priority: number) {}
+
+  get up(): boolean {
+    for (const member of this.members) if (member.up) return true;
+    return false;
+  }
+
+  /** The next member in turn that has room, without using up its turn. */
+  peek(): Member<T> | undefined {
+    let member = this.#turn;
+    for (; member !== undefined && member.engine.room <= 0; member = this.#turn) this.leave(member);
+    return member;
+  }
+
+  /** Uses up the turn of `member`. */
+  pass(member: Member<T>): void {
+    if (this.#turn === member) this.#turn = member.after;
+  }
+
+  /** Puts `member`, which is not in the ring, last in turn. */
+  join(member: Member<T>): void {
+    const after = (this.#turn ??= member);
+    const before = after.before ?? member;
+    member.after = after;
+    member.before = before;
+    before.after = after.before = member;
+  }
+
+  leave(member: Member<T>): void {
+    const { before, after } = member;
+    if (before === undefined || after === undefined) return;
+    before.after = after;
+    after.before = before;
+    member.before = member.after = undefined;
+    if (this.#turn === member) this.#turn = after === member ? undefined : after;
+  }
+}

@@ -1,0 +1,20 @@
+export { Balancer, type BalancerEvents, type MemberStatus, type UseOptions } from './balancer/balancer.js';
+export type { BalancerOptions } from './balancer/options.js';
+export type { Callback } from './pool/callbacks.js';
+export type { DrainOptions, PoolState } from './pool/closing.js';
+export {
+  ClosedError,
+  LeakError,
+  PoolError,
+  QueueFullError,
+  RevokedError,
+  TimeoutError,
+  UnavailableError,
+} from './pool/errors.js';
+export type { HookCallback } from './pool/hooks.js';
+export type { Duration } from './pool/input.js';
+export type { DestroyReason } from './pool/inventory.js';
+export type { Lease } from './pool/lease.js';
+export type { AcquireOptions } from './pool/lender.js';
+export type { CreateCallback, PoolOptions } from './pool/options.js';
+export { Pool, type PoolEvents, type PoolStats, type ResourceInfo } from './pool/pool.js';

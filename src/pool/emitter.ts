@@ -1,0 +1,38 @@
+import type { EventEmitter } from 'node:events';
+import { messageOf } from './errors.js';
+import { isThenable } from './hooks.js';
+
+/** Reports a fault in a function of the user's that has no caller to fail. */
+export function warnOf(culprit: string, error: unknown): void {
+  const detail = error instanceof Error ? error.stack : undefined;
+  process.emitWarning(`${culprit} failed: ${messageOf(error)}`, { code: 'SPILLWAY_USER_CODE', detail });
+}
+
+/**
+ * Emits an event so that no listener can interrupt the library or another listener: what one throws, or rejects
+ * with, becomes a process warning. Tells whether anybody listened.
+ */
+export function emitSafely(target: object, event: string, ...args: unknown[]): boolean {
+  const emitter = target as EventEmitter;
+  if (emitter.listenerCount(event) === 0) return false;
+  const warn = (error: unknown): void => warnOf(`A listener for "${event}"`, error);
+  for (const listener of emitter.rawListeners(event)) {
+    try {
+      const returned: unknown = listener.apply(emitter, args);
+      if (isThenable(returned)) returned.then(undefined, warn);
+    } catch (error) {
+      warn(error);
+    }
+  }
+  return true;
+}
+
+/** Asks a predicate of the user's. One that throws gives a process warning and the answer `fallback`. */
+export function askSafely(name: string, question: () => unknown, fallback: boolean): boolean {
+  try {
+    return Boolean(question());
+  } catch (error) {
+    warnOf(name, error);
+    return fallback;
+  }
+}

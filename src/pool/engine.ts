@@ -1,0 +1,403 @@
+import { Care } from './care.js';
+import { moment, now } from './clock.js';
+import { Closing, type PoolState } from './closing.js';
+import { Creator } from './creator.js';
+import { warnOf } from './emitter.js';
+import { ClosedError, messageOf, QueueFullError, RevokedError } from './errors.js';
+import { Housekeeper } from './housekeeper.js';
+import { Inventory, Slot, type DestroyReason, type ResourceState } from './inventory.js';
+import { Loan } from './lease.js';
+import type { ResolvedPoolOptions, Settings } from './options.js';
+import type { Pool } from './pool.js';
+import { Reporter } from './reporter.js';
+import { watchResource } from './resource-events.js';
+import type { Patron, Source } from './source.js';
+import { captureTrace, Waiter, WaitQueue, type Terms } from './wait-queue.js';
+
+/** The reasons for which a new resource's loss says nothing about its server. */
+const POOL_DECISIONS: readonly DestroyReason[] = ['idle', 'lifetime', 'cleared', 'surplus', 'late', 'drained'];
+
+/** The inside of a `Pool`: it matches callers to resources. Every change ends in `dispatch`, or provably needs none. */
+export class Engine<T> implements Source<T> {
+  pool!: Pool<T>;
+  opts: ResolvedPoolOptions<T>;
+  /** Starts every message about this pool. */
+  readonly label: string;
+  readonly inventory = new Inventory<T>();
+  readonly queue: WaitQueue;
+  readonly reporter = new Reporter(this);
+  readonly creator = new Creator(this);
+  readonly care: Care<T>;
+  readonly closing = new Closing({ advance: () => this.dispatch(), force: () => this.#cutShort() });
+  /** Replaced and never changed, so that it is safe to loop over. */
+  patrons: readonly Patron[] = [];
+  /** The sum of the patrons' claims. */
+  claims = 0;
+  readonly #settings: Settings<T>;
+  readonly #housekeeper: Housekeeper<T>;
+  /** The callers of `ready`. */
+  readonly #readiness: WaitQueue;
+  #dispatching = false;
+  #dirty = false;
+
+  constructor(settings: Settings<T>) {
+    this.#settings = settings;
+    this.opts = settings.current;
+    this.label = `Pool "${this.opts.name}"`;
+    this.care = new Care(this);
+    this.#housekeeper = new Housekeeper(this);
+    this.queue = new WaitQueue(this.opts.acquisitionTimeout, {
+      timedOut: (timeout) => {
+        this.reporter.totals.timeouts++;
+        return this.reporter.timeoutError('acquire', timeout);
+      },
+      abandoned: () => this.dispatch(),
+    });
+    this.queue.tracing = this.opts.leakTrace === true;
+    this.#readiness = new WaitQueue(this.opts.acquisitionTimeout, {
+      timedOut: (timeout) => this.reporter.timeoutError('ready', timeout),
+      abandoned: () => {},
+    });
+  }
+
+  get state(): PoolState {
+    return this.closing.state;
+  }
+
+  get cutShort(): boolean {
+    return this.closing.forced;
+  }
+
+  /** The resources that callers are waiting for. */
+  get demand(): number {
+    return this.queue.size + this.claims;
+  }
+
+  /** The checks in flight for callers. */
+  get preparing(): number {
+    return this.inventory.checking - this.care.inBackground;
+  }
+
+  /** How many more callers could be served without waiting for a release or a backoff. Below 0 when oversubscribed. */
+  get room(): number {
+    const { inventory, creator } = this;
+    const unlent = this.opts.max - inventory.lent;
+    if (creator.failure === undefined) return unlent - this.demand;
+    return Math.min(unlent, inventory.idle.size + inventory.checking + (creator.backingOff ? 0 : 1)) - this.demand;
+  }
+
+  get awaitedByPatron(): boolean {
+    return this.patrons.some((patron) => patron.next(false) !== undefined);
+  }
+
+  // Lending
+
+  take(): Slot<T> | undefined {
+    const { inventory, opts } = this;
+    const slot = opts.order === 'lifo' ? inventory.idle.last : inventory.idle.first;
+    if (slot === undefined || this.queue.size + this.claims > 0 || this.closing.state !== 'open') return undefined;
+    if (opts.maxLifetime === 0 && !this.care.isCheckDue(slot)) inventory.move(slot, 'idle', 'lent');
+    else if (this.#vet(slot, 'idle', false)) inventory.move(slot, 'checking', 'lent');
+    else return undefined;
+    this.#beginLoan(slot, undefined);
+    if (opts.minIdle > 0) this.dispatch();
+    // A listener may have destroyed it.
+    return slot.state === 'lent' ? slot : undefined;
+  }
+
+  /** `take`, going on to the next idle resource when one proves unfit. */
+  tryTake(): Slot<T> | undefined {
+    for (;;) {
+      const { destroyed } = this.reporter.totals;
+      const slot = this.take();
+      if (slot !== undefined || destroyed === this.reporter.totals.destroyed) return slot;
+    }
+  }
+
+  wait(waiter: Waiter, terms: Terms | undefined): void {
+    const { inventory, opts } = this;
+    if (this.closing.state !== 'open') return waiter.reject(this.#closedError());
+    if (terms?.signal?.aborted) return waiter.reject(terms.signal.reason);
+    if (this.demand - Math.max(0, opts.max - inventory.lent) >= opts.maxWaiting) {
+      const message = `${this.label}: the queue is at maxWaiting (${opts.maxWaiting}): ${this.reporter.obstacle()}`;
+      return waiter.reject(new QueueFullError(message));
+    }
+    this.queue.add(waiter, terms);
+    if (this.reporter.observed) this.reporter.queued();
+    if (inventory.lent < opts.max) this.dispatch();
+  }
+
+  blame(): boolean {
+    return false;
+  }
+
+  release(slot: Slot<T>): boolean {
+    if (slot.state !== 'lent') return false;
+    slot.loan = undefined;
+    slot.since = moment();
+    if (!this.reporter.observed && !this.care.resets) {
+      if (!this.reuse(slot, 'lent')) this.dispatch();
+      return true;
+    }
+    this.inventory.move(slot, 'lent', 'resetting');
+    if (this.reporter.observed) this.reporter.released(slot);
+    if (this.#isFit(slot, 'resetting') && (!this.care.resets || this.care.reset(slot))) this.reuse(slot, 'resetting');
+    this.dispatch();
+    return true;
+  }
+
+  /** Sends a returned resource to the next caller or to the idle list. `true` if that leaves nothing to dispatch. */
+  reuse(slot: Slot<T>, from: ResourceState): boolean {
+    if (!this.#isFit(slot, from)) return false;
+    if (!this.#isAwaited(true)) this.#shelve(slot, from);
+    else if (!this.care.isCheckDue(slot)) this.#handOver(slot, from, true);
+    else if (this.#vet(slot, from, true)) this.#handOver(slot, 'checking', true);
+    else return false;
+    return this.closing.state === 'open';
+  }
+
+  /** Takes a resource in the state `checking` that has passed, or is new. */
+  offer(slot: Slot<T>, eager: boolean): void {
+    if (this.#isFit(slot, 'checking')) this.#handOver(slot, 'checking', eager);
+  }
+
+  /** Offers the idle resources to callers for whom another pool is slow to get one ready. */
+  offerIdle(): void {
+    const { idle } = this.inventory;
+    for (let offers = idle.size; offers > 0 && idle.last !== undefined && this.#isAwaited(true); offers--) {
+      const slot = idle.last;
+      if (this.#vet(slot, 'idle', true)) this.#handOver(slot, 'checking', true);
+      else if (slot.state === 'checking') break;
+    }
+    this.dispatch();
+  }
+
+  /** Decides what happens next: serves waiters from the idle list, starts creations, and ends a drain. */
+  dispatch(): void {
+    this.#dirty = true;
+    // Hooks and listeners may call back into the pool. The loop that is running picks their changes up.
+    if (this.#dispatching) return;
+    this.#dispatching = true;
+    const { inventory } = this;
+    const { idle } = inventory;
+    while (this.#dirty) {
+      this.#dirty = false;
+      while (idle.size > 0 && this.demand > this.preparing) {
+        const slot = (this.opts.order === 'lifo' ? idle.last : idle.first)!;
+        if (this.#vet(slot, 'idle', false)) this.#handOver(slot, 'checking', false);
+      }
+      while (idle.first !== undefined && inventory.live > this.opts.max) void this.retire(idle.first, 'surplus');
+      this.creator.fill();
+      if (this.#readiness.size > 0) this.#answerReady();
+      for (const patron of this.patrons) patron.changed();
+      if (this.reporter.observed) this.reporter.load();
+      if (this.state === 'draining') this.#advanceDrain();
+    }
+    this.#dispatching = false;
+  }
+
+  #isAwaited(eager: boolean): boolean {
+    if (this.queue.size > 0) return true;
+    const { patrons } = this;
+    for (let i = 0; i < patrons.length; i++) if (patrons[i]!.next(eager) !== undefined) return true;
+    return false;
+  }
+
+  /** Retires a resource that must not be lent again. `true` if it is still in the state `from`. */
+  #isFit(slot: Slot<T>, from: ResourceState): boolean {
+    const { opts } = this;
+    if (slot.state !== from) return false;
+    let reason = slot.doom;
+    if (opts.maxUses > 0 && slot.uses >= opts.maxUses) reason ??= 'uses';
+    if (opts.maxLifetime > 0 && slot.expiresAt <= now()) reason ??= 'lifetime';
+    if (this.inventory.live > opts.max) reason ??= 'surplus';
+    if (reason !== undefined) void this.retire(slot, reason);
+    return reason === undefined;
+  }
+
+  /** Moves a resource to `checking`, and checks it if that is due. `true` if it may be lent now. */
+  #vet(slot: Slot<T>, from: ResourceState, eager: boolean): boolean {
+    if (from === 'idle' && this.opts.maxLifetime > 0 && !this.#isFit(slot, from)) return false;
+    this.inventory.move(slot, from, 'checking');
+    if (!this.care.isCheckDue(slot)) return true;
+    return this.care.check(slot, eager) && (slot.doom === undefined || this.#isFit(slot, 'checking'));
+  }
+
+  /** Lends a sound resource to the first caller, the pool's own or a patron's. With none, it goes idle. */
+  #handOver(slot: Slot<T>, from: ResourceState, eager: boolean): void {
+    let waiter = this.queue.first;
+    let patron: Patron | undefined;
+    const { patrons } = this;
+    for (let i = 0; i < patrons.length; i++) {
+      const rival = patrons[i]!.next(eager);
+      if (rival === undefined || waiter?.precedes(rival)) continue;
+      waiter = rival;
+      patron = patrons[i];
+    }
+    if (waiter === undefined) return this.#shelve(slot, from);
+    if (from !== 'lent') this.inventory.move(slot, from, 'lent');
+    if (patron === undefined) this.queue.remove(waiter);
+    else patron.serve(waiter);
+    waiter.resolve(waiter.wantsLease ? new Loan(slot) : slot.resource);
+    this.#beginLoan(slot, waiter);
+  }
+
+  #shelve(slot: Slot<T>, from: ResourceState): void {
+    this.inventory.move(slot, from, 'idle');
+    const { patrons } = this;
+    for (let i = 0; i < patrons.length; i++) patrons[i]!.changed();
+  }
+
+  #beginLoan(slot: Slot<T>, waiter: Waiter | undefined): void {
+    slot.since = moment();
+    slot.uses++;
+    this.reporter.totals.acquired++;
+    if (this.queue.tracing) slot.trace = waiter === undefined ? captureTrace() : waiter.particulars?.trace;
+    if (this.reporter.observed) this.reporter.lent(slot, waiter);
+  }
+
+  // Arrivals and departures
+
+  /** Takes in a new resource. `took` is the milliseconds of its creation, if that ended in time. */
+  admit(resource: T, doom: DestroyReason | undefined, took?: number): void {
+    const slot = new Slot(this, resource, this.opts.maxLifetime);
+    slot.doom = this.cutShort ? (doom ?? 'drained') : doom;
+    this.inventory.add(slot);
+    if (slot.doom === undefined) this.#housekeeper.start();
+    try {
+      slot.unwatch = watchResource(resource, this.opts.events, (event, detail) => this.#died(slot, event, detail));
+    } catch (error) {
+      warnOf('Listening to a resource', error);
+    }
+    this.reporter.created(slot, took);
+    this.offer(slot, false);
+    this.dispatch();
+  }
+
+  /** Destroys what `create` delivered after its timeout or as a second answer. */
+  discard(resource: T): void {
+    if (resource !== undefined && resource !== null && !this.inventory.slots.has(resource))
+      this.admit(resource, 'late');
+  }
+
+  /** `current` is false for a creation that began before the server was last known to be back. */
+  creationFailed(error: Error, current: boolean): void {
+    if (current && !this.opts.faultTolerance) {
+      const covered = this.preparing + this.inventory.creating;
+      if (this.queue.size > covered) this.queue.reject(this.queue.first!, error);
+      this.#readiness.rejectAll(() => error);
+    }
+    this.reporter.failed(error);
+    if (current) for (const patron of this.patrons) patron.creationFailed(error);
+    this.dispatch();
+  }
+
+  /** Destroys a resource, whatever its state, once. Resolves when its slot is free; never rejects. */
+  retire(slot: Slot<T>, reason: DestroyReason, cause?: unknown): Promise<void> {
+    if (slot.destruction !== undefined) return slot.destruction;
+    const { loan } = slot;
+    slot.loan = undefined;
+    this.inventory.move(slot, slot.state, 'destroying');
+    const stillborn = slot.uses === 0 && now() - slot.createdAt < this.opts.backoff.max;
+    if (stillborn && this.state === 'open' && !POOL_DECISIONS.includes(reason)) this.creator.rest();
+
+    let done!: () => void;
+    slot.destruction = new Promise((resolve) => (done = resolve));
+    if (loan !== undefined) {
+      const what = reason === 'revoked' ? 'the loan was revoked' : 'the resource on loan was destroyed';
+      const why = cause === undefined ? '' : `: ${messageOf(cause)}`;
+      Loan.lose(loan, new RevokedError(`${this.label}: ${what}${why}`, cause), reason === 'revoked');
+    }
+    this.reporter.retired(slot, reason);
+    void this.care.destroy(slot).then(() => {
+      this.inventory.delete(slot);
+      slot.unwatch?.();
+      done();
+      this.dispatch();
+    });
+    this.dispatch();
+    return slot.destruction;
+  }
+
+  #died(slot: Slot<T>, event: string, detail: unknown): void {
+    if (slot.state === 'destroying') return;
+    const failed = event === 'error' && detail !== undefined;
+    void this.retire(slot, 'died', failed ? detail : new Error(`it emitted "${event}"`));
+    if (failed) this.reporter.failed(detail);
+  }
+
+  // Changes to the whole pool
+
+  /** Resolves when the resources that were not on loan are gone. */
+  async clear(): Promise<void> {
+    this.creator.outdate();
+    for (const slot of this.inventory.slots.values()) slot.doom ??= 'cleared';
+    const unlent = [...this.inventory.inState('idle'), ...this.inventory.inState('checking')];
+    await Promise.all(this.#atOnce(() => unlent.map((slot) => this.retire(slot, 'cleared'))));
+  }
+
+  /** Takes back the loans that `pick` chooses. */
+  revoke(cause: unknown, pick: (slot: Slot<T>) => boolean = () => true): void {
+    for (const slot of this.inventory.inState('lent')) {
+      if (slot.state === 'lent' && pick(slot)) void this.retire(slot, 'revoked', cause);
+    }
+  }
+
+  resize(bounds: unknown): void {
+    this.#settings.resize(bounds);
+    this.opts = this.#settings.current;
+    this.dispatch();
+  }
+
+  ready(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.#readiness.add(new Waiter(resolve as () => void, reject));
+      this.#answerReady();
+    });
+  }
+
+  /** Holds dispatching back until `change` is whole. */
+  #atOnce<V>(change: () => V): V {
+    const outer = this.#dispatching;
+    this.#dispatching = true;
+    const result = change();
+    this.#dispatching = outer;
+    this.dispatch();
+    return result;
+  }
+
+  #answerReady(): void {
+    const queue = this.#readiness;
+    if (this.state !== 'open') queue.rejectAll(() => this.#closedError());
+    while (queue.first !== undefined && this.inventory.live >= this.opts.min) {
+      queue.first.resolve(undefined);
+      queue.remove(queue.first);
+    }
+    if (queue.size === 0) queue.stopTimer();
+  }
+
+  #cutShort(): void {
+    this.queue.rejectAll(() => this.#closedError());
+    this.creator.abort();
+    this.#atOnce(() => {
+      this.revoke(new ClosedError('the pool was drained'));
+      for (const slot of [...this.inventory.slots.values()]) void this.retire(slot, 'drained');
+    });
+  }
+
+  #advanceDrain(): void {
+    const { inventory } = this;
+    if (this.demand > 0) return;
+    while (inventory.idle.first !== undefined) void this.retire(inventory.idle.first, 'drained');
+    if (inventory.total > 0) return;
+    this.queue.stopTimer();
+    this.creator.stop();
+    this.#housekeeper.stop();
+    this.closing.finish();
+    this.reporter.closed();
+  }
+
+  #closedError(): ClosedError {
+    return new ClosedError(`${this.label} is ${this.state}`);
+  }
+}

@@ -1,0 +1,52 @@
+/** An item's place in a `Heap`: by `rank`, then by `order`. */
+export interface HeapEntry<V> {
+  readonly value: V;
+  readonly rank: number;
+  readonly order: number;
+  index: number;
+}
+
+/** A binary min-heap from which any entry can be removed in O(log n). */
+export class Heap<V> {
+  readonly #entries: Array<HeapEntry<V>> = [];
+
+  get first(): HeapEntry<V> | undefined {
+    return this.#entries.length === 0 ? undefined : this.#entries[0];
+  }
+
+  add(value: V, rank: number, order: number): HeapEntry<V> {
+    const entry = { value, rank, order, index: this.#entries.length };
+    this.#entries.push(entry);
+    this.#settle(entry, entry.index);
+    return entry;
+  }
+
+  remove(entry: HeapEntry<V>): void {
+    const last = this.#entries.pop()!;
+    if (last !== entry) this.#settle(last, entry.index);
+  }
+
+  /** Puts `entry` where it belongs, starting from the gap at `index`. */
+  #settle(entry: HeapEntry<V>, index: number): void {
+    const entries = this.#entries;
+    while (index > 0 && precedes(entry, entries[(index - 1) >> 1]!)) index = this.#shift((index - 1) >> 1, index);
+    for (let child = 2 * index + 1; child < entries.length; child = 2 * index + 1) {
+      if (child + 1 < entries.length && precedes(entries[child + 1]!, entries[child]!)) child++;
+      if (!precedes(entries[child]!, entry)) break;
+      index = this.#shift(child, index);
+    }
+    entries[index] = entry;
+    entry.index = index;
+  }
+
+  #shift(from: number, to: number): number {
+    const entry = this.#entries[from]!;
+    this.#entries[to] = entry;
+    entry.index = to;
+    return from;
+  }
+}
+
+function precedes<V>(a: HeapEntry<V>, b: HeapEntry<V>): boolean {
+  return a.rank < b.rank || (a.rank === b.rank && a.order < b.order);
+}

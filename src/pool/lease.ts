@@ -1,0 +1,98 @@
+import { performPlain, type Callback } from './callbacks.js';
+import { keepAlive } from './clock.js';
+import type { RevokedError } from './errors.js';
+import type { Slot } from './inventory.js';
+import type { Pool } from './pool.js';
+
+/** One loan of one resource. Once it is over, its methods have no effect, whoever holds the resource by then. */
+export interface Lease<T> extends Disposable, AsyncDisposable {
+  readonly resource: T;
+  /** The pool that the resource belongs to. */
+  readonly pool: Pool<T>;
+  /** Aborts, with a `RevokedError`, when the loan is taken back or the resource dies. */
+  readonly signal: AbortSignal;
+  /** Gives the resource back. `false` if the loan was over already. */
+  release(): boolean;
+  /** Destroys the resource in place of giving it back. */
+  destroy(callback?: Callback): Promise<void>;
+}
+
+/** The `use` that is running a task on a loan. */
+export interface Holder {
+  /** Whether the task may be abandoned and run again elsewhere. */
+  readonly repeatable: boolean;
+  /** The library has taken the loan back, so stop waiting for the task. */
+  revoked(reason: RevokedError): void;
+}
+
+/** The implementation of `Lease`. The loan lasts while its slot points to it. */
+export class Loan<T> implements Lease<T> {
+  readonly resource: T;
+  readonly #slot: Slot<T>;
+  #holder: Holder | undefined;
+  #controller: AbortController | undefined;
+  #loss: RevokedError | undefined;
+
+  constructor(slot: Slot<T>) {
+    this.resource = slot.resource;
+    this.#slot = slot;
+    slot.loan = this;
+  }
+
+  get pool(): Pool<T> {
+    return this.#slot.engine.pool;
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#loss !== undefined) this.#controller.abort(this.#loss);
+    return this.#controller.signal;
+  }
+
+  release(): boolean {
+    const slot = this.#slot;
+    return slot.loan === this && slot.engine.release(slot);
+  }
+
+  destroy(callback?: Callback): Promise<void> {
+    return performPlain(async () => {
+      const slot = this.#slot;
+      if (slot.loan !== this) return;
+      slot.loan = undefined;
+      await keepAlive(slot.engine.retire(slot, 'requested'));
+    }, callback);
+  }
+
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.release();
+  }
+
+  // The library's side of a loan is static, so that it is not on the object that users hold.
+
+  static slotOf<T>(loan: Loan<T>): Slot<T> {
+    return loan.#slot;
+  }
+
+  static isLost<T>(loan: Loan<T>): boolean {
+    return loan.#loss !== undefined;
+  }
+
+  static hold<T>(loan: Loan<T>, holder: Holder | undefined): void {
+    loan.#holder = holder;
+  }
+
+  static isRepeatable<T>(loan: Loan<T> | undefined): boolean {
+    return loan !== undefined && loan.#holder?.repeatable === true;
+  }
+
+  /** Tells the borrower that the loan has ended. `taken` is true if that was the library's decision. */
+  static lose<T>(loan: Loan<T>, reason: RevokedError, taken: boolean): void {
+    loan.#loss = reason;
+    if (taken) loan.#holder?.revoked(reason);
+    loan.#controller?.abort(reason);
+  }
+}

@@ -1,0 +1,137 @@
+import createDebug from 'debug';
+import { formatSpan, moment, now, type Moment } from './clock.js';
+import { emitSafely } from './emitter.js';
+import type { Engine } from './engine.js';
+import { LeakError, messageOf, TimeoutError, toError } from './errors.js';
+import type { DestroyReason, Slot } from './inventory.js';
+import type { Waiter } from './wait-queue.js';
+
+const debug = createDebug('spillway:pool');
+
+/** Hears the timings of a pool, in milliseconds. */
+export interface Stopwatch {
+  created(took: number): void;
+  lent(slot: object, waited: number): void;
+  returned(slot: object): void;
+}
+
+/** Everything that a pool tells the outside: events, debug lines, totals, and the wording of its timeouts and leaks. */
+export class Reporter<T> {
+  /** Whether anybody follows single loans. While not, the engine skips `lent`, `released` and `load`. */
+  observed = debug.enabled;
+  readonly stopwatches = new Set<Stopwatch>();
+  readonly totals = { created: 0, destroyed: 0, acquired: 0, timeouts: 0, failures: 0, leaks: 0 };
+  readonly #engine: Engine<T>;
+  #saturated = false;
+  #busy = false;
+  #oldestLoan: { asOf: Moment; age: number } | undefined;
+
+  constructor(engine: Engine<T>) {
+    this.#engine = engine;
+  }
+
+  observe(): void {
+    if (this.observed) return;
+    const { inventory, opts, queue } = this.#engine;
+    this.observed = true;
+    this.#saturated = inventory.lent >= opts.max;
+    this.#busy = inventory.lent + queue.size > 0;
+  }
+
+  created(slot: Slot<T>, took: number | undefined): void {
+    this.totals.created++;
+    debug('%s: created a resource', this.#engine.label);
+    if (took !== undefined) for (const stopwatch of this.stopwatches) stopwatch.created(took);
+    this.#emit('create', slot.resource);
+  }
+
+  retired(slot: Slot<T>, reason: DestroyReason): void {
+    this.totals.destroyed++;
+    debug('%s: destroying a resource (%s)', this.#engine.label, reason);
+    for (const stopwatch of this.stopwatches) stopwatch.returned(slot);
+    this.#emit('destroy', slot.resource, reason);
+  }
+
+  queued(): void {
+    if (debug.enabled) debug('%s: a caller waits; %d in the queue', this.#engine.label, this.#engine.queue.size);
+  }
+
+  lent(slot: Slot<T>, waiter: Waiter | undefined): void {
+    if (debug.enabled) debug('%s: lent a resource; %d on loan', this.#engine.label, this.#engine.inventory.lent);
+    for (const stopwatch of this.stopwatches) stopwatch.lent(slot, waiter ? now() - waiter.since.start : 0);
+    this.#emit('acquire', slot.resource);
+    this.load();
+  }
+
+  released(slot: Slot<T>): void {
+    if (debug.enabled) debug('%s: got a resource back', this.#engine.label);
+    for (const stopwatch of this.stopwatches) stopwatch.returned(slot);
+    this.#emit('release', slot.resource);
+  }
+
+  /** Emits `saturated`, `unsaturated` and `idle` as they come true. */
+  load(): void {
+    const { inventory, opts, queue } = this.#engine;
+    const saturated = inventory.lent >= opts.max || (this.#saturated && queue.size > 0);
+    if (saturated !== this.#saturated) this.#emit((this.#saturated = saturated) ? 'saturated' : 'unsaturated');
+    const busy = inventory.lent + queue.size > 0;
+    if (busy !== this.#busy && !(this.#busy = busy)) this.#emit('idle');
+  }
+
+  failed(error: unknown): void {
+    this.totals.failures++;
+    debug('%s: %s', this.#engine.label, messageOf(error));
+    this.#emit('fail', toError(error));
+  }
+
+  leaked(slot: Slot<T>, age: number): void {
+    const { label, opts, queue } = this.#engine;
+    const frames = slot.trace?.stack?.replace(/^.*\n/, '');
+    let advice = 'The stack shows where it was acquired';
+    if (frames === undefined && opts.leakTrace === false) advice = 'Set leakTrace to see where it was acquired';
+    else if (frames === undefined) advice = 'Reports of loans from now on will show where they were acquired';
+    const error = new LeakError(`${label}: a resource has been on loan for ${formatSpan(age)}. ${advice}`);
+    error.stack = `LeakError: ${error.message}${frames === undefined ? '' : `\n${frames}`}`;
+    queue.tracing = opts.leakTrace !== false;
+    this.totals.leaks++;
+    if (!this.#emit('leak', error, slot.resource)) process.emitWarning(error);
+  }
+
+  closed(): void {
+    debug('%s: closed', this.#engine.label);
+    this.#emit('close');
+  }
+
+  /** The error for a call that has waited `timeout` milliseconds in vain. */
+  timeoutError(call: string, timeout: number): TimeoutError {
+    const { label, creator } = this.#engine;
+    const message = `${label}: ${call} timed out after ${formatSpan(timeout)}: ${this.obstacle()}`;
+    debug('%s', message);
+    return new TimeoutError('acquire', message, creator.failure);
+  }
+
+  /** Why the pool has nothing to lend. */
+  obstacle(): string {
+    const { inventory, opts, creator } = this.#engine;
+    const { lent, creating, checking, resetting, destroying } = inventory;
+    const oldest = lent === 0 ? '' : `, the oldest for ${formatSpan(this.#oldestLoanAge())}`;
+    if (lent >= opts.max) return `all ${lent} are lent${oldest}`;
+    const counts = Object.entries({ creating, checking, resetting, destroying }).filter(([, count]) => count > 0);
+    const states = [...counts.map(([state, count]) => `${count} ${state}`), `${lent} lent${oldest}`].join(', ');
+    if (creator.failure !== undefined) return `cannot create a resource: ${messageOf(creator.failure)} (${states})`;
+    return `no resource became ready (${states})`;
+  }
+
+  /** A scan, so it is done once for all the callers that time out together. */
+  #oldestLoanAge(): number {
+    if (this.#oldestLoan?.asOf !== moment()) {
+      const since = this.#engine.inventory.inState('lent').reduce((at, slot) => Math.min(at, slot.since.end), now());
+      this.#oldestLoan = { asOf: moment(), age: now() - since };
+    }
+    return this.#oldestLoan.age;
+  }
+
+  #emit(event: string, ...args: unknown[]): boolean {
+    return emitSafely(this.#engine.pool, event, ...args);
+  }
+}

@@ -1,0 +1,98 @@
+import { askSafely } from './emitter.js';
+import { toError, type RevokedError } from './errors.js';
+import { callHook, isThenable, type HookCallback } from './hooks.js';
+import { Loan, type Holder, type Lease } from './lease.js';
+import type { Source } from './source.js';
+import { Waiter, type Terms } from './wait-queue.js';
+
+/** The work that `use` runs. Like a hook, it returns a value or a promise, or declares the callback and calls it. */
+export type Task<T, R> = (resource: T, lease: Lease<T>, callback: HookCallback<R>) => R | PromiseLike<R> | void;
+
+export interface RunTerms extends Terms {
+  readonly retry?: number;
+}
+
+/** One call of `use`: borrows, runs the task, gives back, and repeats where that is allowed. */
+export class Run<T, R> implements Holder {
+  readonly repeatable: boolean;
+  #retries: number;
+  /** The loan whose task decides the outcome. A task on any other has been abandoned. */
+  #loan: Loan<T> | undefined;
+  #onRevoked: ((reason: RevokedError) => void) | undefined;
+
+  constructor(
+    private readonly source: Source<T>,
+    private readonly task: Task<T, R>,
+    private readonly terms: RunTerms | undefined,
+    private readonly resolve: (value: R) => void,
+    private readonly reject: (reason: unknown) => void,
+  ) {
+    this.#retries = terms?.retry ?? 0;
+    this.repeatable = this.#retries > 0;
+  }
+
+  start(): void {
+    if (this.terms?.signal?.aborted) return this.reject(this.terms.signal.reason);
+    const slot = this.source.take();
+    if (slot !== undefined) return this.#run(new Loan(slot));
+    // Through a promise, so that the task runs in its caller's async context and not the releaser's.
+    new Promise((resolve, reject) => this.source.wait(new Waiter(resolve, reject, true), this.terms)).then(
+      (loan) => this.#run(loan as Loan<T>),
+      this.reject,
+    );
+  }
+
+  revoked(reason: RevokedError): void {
+    this.#loan = undefined;
+    if (this.#onRevoked === undefined) this.reject(reason);
+    else this.#onRevoked(reason);
+  }
+
+  #run(loan: Loan<T>): void {
+    // Lost on its way here. The task has not started, so borrowing again repeats nothing.
+    if (Loan.slotOf(loan).state !== 'lent' || Loan.isLost(loan)) return this.start();
+    this.#loan = loan;
+    Loan.hold(loan, this);
+    if (this.repeatable) {
+      // A promise again, for the caller's async context.
+      void new Promise((resolve) => (this.#onRevoked = resolve)).then((reason) => this.#repeat(reason));
+    }
+    const task = this.task as (resource: T, lease: Lease<T>) => unknown;
+    let outcome: unknown;
+    try {
+      outcome = task.length > 2 ? callHook(task, [loan.resource, loan]) : task(loan.resource, loan);
+      if (!isThenable(outcome)) return this.#succeed(loan, outcome);
+    } catch (error) {
+      outcome = Promise.reject(error);
+    }
+    Promise.resolve(outcome).then(
+      (value) => this.#succeed(loan, value),
+      (error: unknown) => this.#fail(loan, error),
+    );
+  }
+
+  #succeed(loan: Loan<T>, value: unknown): void {
+    if (this.#loan !== loan) return;
+    loan.release();
+    this.resolve(value as R);
+  }
+
+  #fail(loan: Loan<T>, error: unknown): void {
+    if (this.#loan !== loan) return;
+    const slot = Loan.slotOf(loan);
+    const { isBroken } = slot.engine.opts;
+    const broken = isBroken !== undefined && askSafely('isBroken', () => isBroken(toError(error)), true);
+    // From here the task's own error is the outcome, even if reporting it takes its server down.
+    Loan.hold(loan, undefined);
+    const serverFailed = this.source.blame(slot, error);
+    if (broken && slot.loan === loan) void slot.engine.retire(slot, 'broken', error);
+    else loan.release();
+    if (broken || serverFailed || Loan.isLost(loan)) this.#repeat(error);
+    else this.reject(error);
+  }
+
+  #repeat(error: unknown): void {
+    if (this.#retries-- > 0) this.start();
+    else this.reject(error);
+  }
+}

@@ -1,0 +1,191 @@
+import { unwatchAbort, watchAbort, type Abortable } from './abort-watch.js';
+import { afterTurn, LONGEST_DELAY, moment, now, type Moment } from './clock.js';
+import { Heap, type HeapEntry } from './heap.js';
+import { List } from './list.js';
+
+/** What a caller asked for, already checked. */
+export interface Terms {
+  /** Milliseconds; 0 is no deadline. The queue's own by default. */
+  readonly timeout?: number;
+  readonly priority?: number;
+  readonly signal?: AbortSignal;
+}
+
+/** The stack of a caller, kept for a leak report. */
+export interface Trace {
+  stack?: string;
+}
+
+export function captureTrace(): Trace {
+  const trace = {};
+  Error.captureStackTrace(trace, captureTrace);
+  return trace;
+}
+
+/** What only a caller with terms of its own, or a traced one, needs. Kept apart so that the usual waiter is small. */
+interface Particulars extends Abortable, Terms {
+  readonly trace: Trace | undefined;
+  inLine: HeapEntry<Waiter> | undefined;
+  inDeadlines: HeapEntry<Waiter> | undefined;
+}
+
+let arrivals = 0;
+
+/** A caller in a `WaitQueue`. Take it out of the queue before settling it. */
+export class Waiter {
+  previous: Waiter | undefined = undefined;
+  next: Waiter | undefined = undefined;
+  particulars: Particulars | undefined = undefined;
+  readonly arrival = arrivals++;
+  readonly since: Moment = moment();
+
+  constructor(
+    readonly resolve: (value: unknown) => void,
+    readonly reject: (reason: unknown) => void,
+    /** Whether the caller gets a lease, and not the bare resource. */
+    readonly wantsLease = false,
+  ) {}
+
+  /** Whether this caller is served before `other`, which may be in another queue. */
+  precedes(other: Waiter): boolean {
+    const lead = (other.particulars?.priority ?? 0) - (this.particulars?.priority ?? 0);
+    return lead === 0 ? this.arrival < other.arrival : lead > 0;
+  }
+}
+
+/** What a queue needs from whoever owns it. */
+export interface QueueOwner {
+  /** The error for a waiter whose `timeout`, in milliseconds, has passed. */
+  timedOut(timeout: number): unknown;
+  /** Waiters have given up, by deadline or by signal. */
+  abandoned(): void;
+}
+
+/**
+ * Callers in order of priority and then arrival, with their deadlines and signals. Those on the default priority and
+ * timeout are in a list, which is in deadline order too, so they cost O(1); the rest are in two heaps. One timer
+ * serves all deadlines, and it keeps the process alive exactly while somebody waits.
+ */
+export class WaitQueue {
+  size = 0;
+  /** Whether to record each caller's stack. */
+  tracing = false;
+  readonly #usual = new List<Waiter>();
+  readonly #line = new Heap<Waiter>();
+  readonly #deadlines = new Heap<Waiter>();
+  readonly #timeout: number;
+  readonly #owner: QueueOwner;
+  #timer: NodeJS.Timeout | undefined;
+  #timerDue = Infinity;
+  #reviewDue = false;
+
+  /** `timeout` is the default, in milliseconds; 0 is no deadline. */
+  constructor(timeout: number, owner: QueueOwner) {
+    this.#timeout = timeout;
+    this.#owner = owner;
+  }
+
+  /** The waiter to serve next. */
+  get first(): Waiter | undefined {
+    const usual = this.#usual.first;
+    if (this.size === this.#usual.size) return usual;
+    const other = this.#line.first!.value;
+    return usual?.precedes(other) ? usual : other;
+  }
+
+  /** The signal in `terms` must not be aborted yet. */
+  add(waiter: Waiter, terms?: Terms): void {
+    if (terms === undefined && !this.tracing) this.#usual.push(waiter);
+    else this.#addParticular(waiter, terms ?? {});
+    this.size++;
+    this.#reviewLater();
+  }
+
+  /** `waiter` must be in this queue. */
+  remove(waiter: Waiter): void {
+    if (waiter.particulars === undefined) this.#usual.remove(waiter);
+    else this.#removeParticular(waiter, waiter.particulars);
+    if (--this.size === 0) this.#reviewLater();
+  }
+
+  /** Takes `waiter` out and rejects it. */
+  reject(waiter: Waiter, reason: unknown): void {
+    this.remove(waiter);
+    waiter.reject(reason);
+  }
+
+  /** Rejects everybody, each with an error of their own. */
+  rejectAll(reason: () => unknown): void {
+    while (this.size > 0) this.reject(this.first!, reason());
+  }
+
+  /** Drops the timer, which an empty queue otherwise keeps for its next waiter. */
+  stopTimer(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#timerDue = Infinity;
+  }
+
+  #addParticular(waiter: Waiter, { timeout = this.#timeout, priority = 0, signal }: Terms): void {
+    const usual = priority === 0 && timeout === this.#timeout;
+    if (usual) this.#usual.push(waiter);
+    waiter.particulars = {
+      timeout,
+      priority,
+      signal,
+      trace: this.tracing ? captureTrace() : undefined,
+      inLine: usual ? undefined : this.#line.add(waiter, priority, waiter.arrival),
+      inDeadlines: usual || timeout === 0 ? undefined : this.#deadlines.add(waiter, now() + timeout, waiter.arrival),
+      abort: (reason) => {
+        this.reject(waiter, reason);
+        this.#owner.abandoned();
+      },
+    };
+    if (signal !== undefined) watchAbort(signal, waiter.particulars);
+  }
+
+  #removeParticular(waiter: Waiter, particulars: Particulars): void {
+    if (particulars.inLine === undefined) this.#usual.remove(waiter);
+    else this.#line.remove(particulars.inLine);
+    if (particulars.inDeadlines !== undefined) this.#deadlines.remove(particulars.inDeadlines);
+    if (particulars.signal !== undefined) unwatchAbort(particulars.signal, particulars);
+  }
+
+  /** Most waiters are served within the turn, so the timer is looked at once, after it. */
+  #reviewLater(): void {
+    if (this.#reviewDue) return;
+    this.#reviewDue = true;
+    afterTurn(this.#review);
+  }
+
+  get #usualDeadline(): number {
+    const waiter = this.#usual.first;
+    return waiter === undefined || this.#timeout === 0 ? Infinity : waiter.since.end + this.#timeout;
+  }
+
+  get #nextDeadline(): number {
+    return Math.min(this.#usualDeadline, this.#deadlines.first?.rank ?? Infinity);
+  }
+
+  readonly #review = (): void => {
+    this.#reviewDue = false;
+    if (this.size === 0) return void this.#timer?.unref();
+    const due = this.#nextDeadline;
+    if (this.#timer !== undefined && this.#timerDue <= due) return void this.#timer.ref();
+    this.stopTimer();
+    this.#timerDue = due;
+    this.#timer = setTimeout(this.#expire, Math.min(Math.max(1, Math.ceil(due - now())), LONGEST_DELAY));
+  };
+
+  readonly #expire = (): void => {
+    this.stopTimer();
+    const time = now();
+    const before = this.size;
+    for (let due = this.#nextDeadline; due <= time; due = this.#nextDeadline) {
+      const waiter = due === this.#usualDeadline ? this.#usual.first! : this.#deadlines.first!.value;
+      this.reject(waiter, this.#owner.timedOut(waiter.particulars?.timeout ?? this.#timeout));
+    }
+    if (this.size > 0) this.#reviewLater();
+    if (this.size < before) this.#owner.abandoned();
+  };
+}
