@@ -132,7 +132,7 @@ export class Creator<T> {
     if (failure === undefined) {
       this.#recover();
       this.#answerProbes(undefined);
-      engine.admit(resource as T, generation === this.#generation ? undefined : 'cleared', now() - started);
+      engine.admit(resource as T, now() - started, generation !== this.#generation);
     } else if (engine.cutShort) {
       engine.dispatch();
     } else {

@@ -258,26 +258,32 @@ export class Engine<T> implements Source<T> {
 
   // Arrivals and departures
 
-  /** Takes in a new resource. `took` is the milliseconds of its creation, if that ended in time. */
-  admit(resource: T, doom: DestroyReason | undefined, took?: number): void {
+  /** Takes in a resource that took `took` milliseconds to create. `outdated` if that began before a `clear`. */
+  admit(resource: T, took: number, outdated: boolean): void {
+    const slot = this.#register(resource);
+    if (outdated || this.cutShort) slot.doom = outdated ? 'cleared' : 'drained';
+    this.#housekeeper.start();
+    this.reporter.created(resource, took);
+    this.offer(slot, false);
+    this.dispatch();
+  }
+
+  /** Destroys what `create` delivered after its timeout or as a second answer. It never counts as live. */
+  discard(resource: T): void {
+    if (resource === undefined || resource === null || this.inventory.slots.has(resource)) return;
+    this.reporter.created(resource, undefined);
+    void this.retire(this.#register(resource), 'late');
+  }
+
+  #register(resource: T): Slot<T> {
     const slot = new Slot(this, resource, this.opts.maxLifetime);
-    slot.doom = this.cutShort ? (doom ?? 'drained') : doom;
     this.inventory.add(slot);
-    if (slot.doom === undefined) this.#housekeeper.start();
     try {
       slot.unwatch = watchResource(resource, this.opts.events, (event, detail) => this.#died(slot, event, detail));
     } catch (error) {
       warnOf('Listening to a resource', error);
     }
-    this.reporter.created(slot, took);
-    this.offer(slot, false);
-    this.dispatch();
-  }
-
-  /** Destroys what `create` delivered after its timeout or as a second answer. */
-  discard(resource: T): void {
-    if (resource !== undefined && resource !== null && !this.inventory.slots.has(resource))
-      this.admit(resource, 'late');
+    return slot;
   }
 
   /** `current` is false for a creation that began before the server was last known to be back. */

@@ -38,11 +38,11 @@ export class Reporter<T> {
     this.#busy = inventory.lent + queue.size > 0;
   }
 
-  created(slot: Slot<T>, took: number | undefined): void {
+  created(resource: T, took: number | undefined): void {
     this.totals.created++;
     debug('%s: created a resource', this.#engine.label);
     if (took !== undefined) for (const stopwatch of this.stopwatches) stopwatch.created(took);
-    this.#emit('create', slot.resource);
+    this.#emit('create', resource);
   }
 
   retired(slot: Slot<T>, reason: DestroyReason): void {

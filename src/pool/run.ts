@@ -3,7 +3,7 @@ import { toError, type RevokedError } from './errors.js';
 import { callHook, isThenable, type HookCallback } from './hooks.js';
 import { Loan, type Holder, type Lease } from './lease.js';
 import type { Source } from './source.js';
-import { Waiter, type Terms } from './wait-queue.js';
+import { Waiter, type Terms, type WaitTerms } from './wait-queue.js';
 
 /** The work that `use` runs. Like a hook, it returns a value or a promise, or declares the callback and calls it. */
 export type Task<T, R> = (resource: T, lease: Lease<T>, callback: HookCallback<R>) => R | PromiseLike<R> | void;
@@ -31,15 +31,12 @@ export class Run<T, R> implements Holder {
     this.repeatable = this.#retries > 0;
   }
 
-  start(): void {
+  /** `resumes` is the caller's last turn in the queue, if the task could not start on what that brought. */
+  start(resumes?: Waiter): void {
     if (this.terms?.signal?.aborted) return this.reject(this.terms.signal.reason);
     const slot = this.source.take();
     if (slot !== undefined) return this.#run(new Loan(slot));
-    // Through a promise, so that the task runs in its caller's async context and not the releaser's.
-    new Promise((resolve, reject) => this.source.wait(new Waiter(resolve, reject, true), this.terms)).then(
-      (loan) => this.#run(loan as Loan<T>),
-      this.reject,
-    );
+    this.#wait(resumes === undefined ? this.terms : { ...this.terms, resumes });
   }
 
   revoked(reason: RevokedError): void {
@@ -48,9 +45,17 @@ export class Run<T, R> implements Holder {
     else this.#onRevoked(reason);
   }
 
+  /** Through a promise, so that the task runs in its caller's async context and not the releaser's. */
+  #wait(terms: WaitTerms | undefined): void {
+    let waiter: Waiter;
+    new Promise((resolve, reject) => this.source.wait((waiter = new Waiter(resolve, reject, true)), terms)).then(
+      // A loan may be lost on its way here. The task has not started, so borrowing again repeats nothing.
+      (loan) => (Loan.isLost(loan as Loan<T>) ? this.start(waiter) : this.#run(loan as Loan<T>)),
+      this.reject,
+    );
+  }
+
   #run(loan: Loan<T>): void {
-    // Lost on its way here. The task has not started, so borrowing again repeats nothing.
-    if (Loan.slotOf(loan).state !== 'lent' || Loan.isLost(loan)) return this.start();
     this.#loan = loan;
     Loan.hold(loan, this);
     if (this.repeatable) {

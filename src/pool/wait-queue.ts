@@ -11,6 +11,12 @@ export interface Terms {
   readonly signal?: AbortSignal;
 }
 
+/** The terms of a caller who may be queueing again. */
+export interface WaitTerms extends Terms {
+  /** The caller's earlier turn, whose place and deadline it keeps. */
+  readonly resumes?: Waiter;
+}
+
 /** The stack of a caller, kept for a leak report. */
 export interface Trace {
   stack?: string;
@@ -36,8 +42,8 @@ export class Waiter {
   previous: Waiter | undefined = undefined;
   next: Waiter | undefined = undefined;
   particulars: Particulars | undefined = undefined;
-  readonly arrival = arrivals++;
-  readonly since: Moment = moment();
+  arrival = arrivals++;
+  since: Moment = moment();
 
   constructor(
     readonly resolve: (value: unknown) => void,
@@ -94,7 +100,7 @@ export class WaitQueue {
   }
 
   /** The signal in `terms` must not be aborted yet. */
-  add(waiter: Waiter, terms?: Terms): void {
+  add(waiter: Waiter, terms?: WaitTerms): void {
     if (terms === undefined && !this.tracing) this.#usual.push(waiter);
     else this.#addParticular(waiter, terms ?? {});
     this.size++;
@@ -126,8 +132,10 @@ export class WaitQueue {
     this.#timerDue = Infinity;
   }
 
-  #addParticular(waiter: Waiter, { timeout = this.#timeout, priority = 0, signal }: Terms): void {
-    const usual = priority === 0 && timeout === this.#timeout;
+  #addParticular(waiter: Waiter, { timeout = this.#timeout, priority = 0, signal, resumes }: WaitTerms): void {
+    if (resumes !== undefined) [waiter.arrival, waiter.since] = [resumes.arrival, resumes.since];
+    const usual = priority === 0 && timeout === this.#timeout && resumes === undefined;
+    const deadline = usual || timeout === 0 ? Infinity : (resumes?.since.end ?? now()) + timeout;
     if (usual) this.#usual.push(waiter);
     waiter.particulars = {
       timeout,
@@ -135,7 +143,7 @@ export class WaitQueue {
       signal,
       trace: this.tracing ? captureTrace() : undefined,
       inLine: usual ? undefined : this.#line.add(waiter, priority, waiter.arrival),
-      inDeadlines: usual || timeout === 0 ? undefined : this.#deadlines.add(waiter, now() + timeout, waiter.arrival),
+      inDeadlines: deadline === Infinity ? undefined : this.#deadlines.add(waiter, deadline, waiter.arrival),
       abort: (reason) => {
         this.reject(waiter, reason);
         this.#owner.abandoned();

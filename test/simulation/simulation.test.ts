@@ -1,0 +1,8 @@
+import fc from 'fast-check';
+import { it } from 'vitest';
+import { schedules } from './schedule';
+import { simulate } from './world';
+
+it('keeps every invariant through 1,500 seeded schedules', async () => {
+  await fc.assert(fc.asyncProperty(schedules, simulate), { seed: 1, numRuns: 1500, endOnFailure: true });
+});
