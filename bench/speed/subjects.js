@@ -53,7 +53,8 @@ export const peers = {
     const validate = (resource) => {
       if (!isHealthy(resource)) throw new Error('unhealthy');
     };
-    const options = { min: SIZE, max: SIZE, maxQueue: 1e6, validation: checked, acquireTimeoutMillis: 0 };
+    // With a `min` it schedules a refill on every acquire, which halves its speed.
+    const options = { min: 0, max: SIZE, maxQueue: 1e6, validation: checked, acquireTimeoutMillis: 0 };
     return new Pool({ create, destroy: nothing, validate: checked ? validate : undefined }, options);
   },
   async 'sequelize-pool'(checked) {

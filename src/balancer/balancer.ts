@@ -5,7 +5,7 @@ import { toError, UnavailableError } from '../pool/errors.js';
 import { badInput, count, finite, invalid, type Numeric } from '../pool/input.js';
 import { Lender, TERMS, type AcquireOptions } from '../pool/lender.js';
 import { engineOf, type Pool, type PoolStats } from '../pool/pool.js';
-import { Member } from './member.js';
+import type { Member } from './member.js';
 import { readPolicy, type BalancerOptions } from './options.js';
 import { Router } from './router.js';
 
@@ -92,10 +92,7 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
     if (router.roster.members.has(engine)) {
       throw badInput(`${engine.label} is in this balancer already. To move it, use setPriority(pool, priority)`);
     }
-    const member = new Member(router, engine, router.roster.tier(rank));
-    router.roster.add(member);
-    member.attach();
-    router.reroute();
+    router.add(engine, rank);
     return this;
   }
 

@@ -1,5 +1,5 @@
 import { retryWithBackoff } from '../pool/backoff.js';
-import { backgroundTimer } from '../pool/clock.js';
+import { backgroundTimer, now } from '../pool/clock.js';
 import { DEFAULT_CHECK_INTERVAL, type Policy } from './options.js';
 
 /** The first probe comes about this many milliseconds after a fall. */
@@ -30,6 +30,8 @@ export class Health {
   #streak = 0;
   /** Rises when a failure is reported from outside, which outdates the examination in flight. */
   #epoch = 0;
+  /** When the last examination began. Intervals count from there, so that a timeout does not add to them. */
+  #examinedAt = 0;
   #examination: Promise<void> | undefined;
   #cancel: (() => void) | undefined;
 
@@ -58,6 +60,7 @@ export class Health {
   examine(): Promise<void> {
     if (this.#stopped.signal.aborted) return Promise.resolve();
     const epoch = this.#epoch;
+    if (this.#examination === undefined) this.#examinedAt = now();
     return (this.#examination ??= this.#patient.examine(this.#stopped.signal).then((error) => {
       this.#examination = undefined;
       if (epoch === this.#epoch && !this.#stopped.signal.aborted) this.#record(error);
@@ -69,7 +72,7 @@ export class Health {
     this.#streak = this.up === (error === undefined) ? 0 : this.#streak + 1;
     const needed = this.up ? this.#policy.fall : this.#patient.isLastResort() ? 1 : this.#policy.rise;
     if (this.#streak >= needed) this.#turn(error);
-    else if (this.up) this.#schedule(this.#policy.checkInterval);
+    else if (this.up) this.#schedule(this.#examinedAt + this.#policy.checkInterval - now());
   }
 
   #turn(cause: Error | undefined): void {
@@ -87,10 +90,14 @@ export class Health {
     if (this.#stopped.signal.aborted) return;
     if (!this.up) {
       const max = this.#policy.checkInterval || DEFAULT_CHECK_INTERVAL;
-      const probe = (): Promise<boolean> => this.examine().then(() => false);
+      const probe = async (): Promise<boolean> => {
+        do await this.examine();
+        while (!this.up && !this.#stopped.signal.aborted && now() - this.#examinedAt >= max);
+        return false;
+      };
       this.#cancel = retryWithBackoff(probe, { min: Math.min(FIRST_PROBE, max), max, factor: 2 });
     } else if (this.#patient.checked && this.#policy.checkInterval > 0) {
-      const timer = backgroundTimer(() => void this.examine(), delay);
+      const timer = backgroundTimer(() => void this.examine(), Math.max(0, delay));
       this.#cancel = () => clearTimeout(timer);
     }
   }

@@ -4,6 +4,7 @@ import { emitSafely } from '../pool/emitter.js';
 import { messageOf, TimeoutError, UnavailableError } from '../pool/errors.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
+import type { Supervisor } from './router.js';
 
 export const debug = createDebug('spillway:balancer');
 
@@ -59,11 +60,11 @@ export class Report<T> {
     return new UnavailableError(`All servers are down. ${reasons.join('; ')}`, errors);
   }
 
-  timeoutError(timeout: number): TimeoutError {
+  timeoutError(timeout: number, supervisor: Supervisor | undefined): TimeoutError {
     this.timeouts++;
     const serving = [...this.roster.members.values()].filter((member) => member.duty !== 'none');
     const failure = serving.find(({ engine }) => engine.creator.failure)?.engine.creator.failure;
-    const cause = serving.length === 0 ? this.unavailableError() : failure;
+    const cause = serving.length === 0 ? (supervisor?.absence() ?? this.unavailableError()) : failure;
     const obstacles = serving.map(({ engine }) => `${engine.opts.name}: ${engine.reporter.obstacle()}`).join('; ');
     const message = `${this.label}: acquire timed out after ${formatSpan(timeout)}: ${obstacles || messageOf(cause)}`;
     debug('%s', message);

@@ -1,16 +1,25 @@
 import { backgroundTimer } from '../pool/clock.js';
 import { Closing } from '../pool/closing.js';
 import { ClosedError, QueueFullError, toError } from '../pool/errors.js';
+import type { Engine } from '../pool/engine.js';
 import type { Slot } from '../pool/inventory.js';
 import type { Source } from '../pool/source.js';
 import { WaitQueue, type Terms, type Waiter } from '../pool/wait-queue.js';
-import type { Member } from './member.js';
+import { Member } from './member.js';
 import type { Policy } from './options.js';
 import { debug, Report } from './report.js';
 import { Roster } from './roster.js';
 
 /** How many milliseconds a caller waits for the pool whose turn it is, before a sibling's idle resource will do. */
 const PATIENCE = 100;
+
+/** Whoever adds and removes a balancer's pools as servers come and go, and so knows better why there is none. */
+export interface Supervisor {
+  /** Why no pool can serve. */
+  absence(): Error;
+  /** The error for callers now, if waiting for a pool is pointless. */
+  refusal(): Error | undefined;
+}
 
 /**
  * The inside of a `Balancer`. Callers wait in its one queue and belong to no pool. For each it places a claim on a
@@ -23,6 +32,7 @@ export class Router<T> implements Source<T> {
   readonly closing = new Closing({ advance: () => this.#advanceShutdown(), force: () => this.#cutShort() });
   /** The sum of the members' claims; never more than the waiters. */
   claims = 0;
+  supervisor: Supervisor | undefined;
   readonly #claimed = new Set<Member<T>>();
   readonly #debugging = debug.enabled;
   /** Whether it has had a caller or a fall. Until then, adding a better pool is set-up and not a failback. */
@@ -35,7 +45,7 @@ export class Router<T> implements Source<T> {
     this.roster = new Roster(policy);
     this.report = new Report(`Balancer "${policy.name}"`, this.roster);
     this.queue = new WaitQueue(policy.acquisitionTimeout, {
-      timedOut: (timeout) => this.report.timeoutError(timeout),
+      timedOut: (timeout) => this.report.timeoutError(timeout, this.supervisor),
       abandoned: () => this.#shrunk(),
     });
   }
@@ -57,7 +67,8 @@ export class Router<T> implements Source<T> {
     const { queue, policy } = this;
     if (this.closing.state !== 'open') return waiter.reject(this.closedError());
     if (terms?.signal?.aborted) return waiter.reject(terms.signal.reason);
-    if (this.#isHopeless()) return waiter.reject(this.report.unavailableError());
+    const refusal = this.#refusal();
+    if (refusal !== undefined) return waiter.reject(refusal);
     const hasRoom = this.roster.pick() !== undefined;
     if (!hasRoom && queue.size - this.claims >= policy.maxWaiting) {
       return waiter.reject(
@@ -74,6 +85,13 @@ export class Router<T> implements Source<T> {
     // A loan from before the member's last fall says nothing about how it is now.
     if (slot.doom === 'cleared' && member.up) return member.isDown(toError(error), 'use');
     return member.judge(toError(error), 'use') || !member.up;
+  }
+
+  add(engine: Engine<T>, priority: number): void {
+    const member = new Member(this, engine, this.roster.tier(priority));
+    this.roster.add(member);
+    member.attach();
+    this.reroute();
   }
 
   /** Places a claim for each waiter that has none, while any member has room. */
@@ -116,7 +134,8 @@ export class Router<T> implements Source<T> {
     for (const member of this.#claimed) if (member.duty !== 'serving') this.claim(member, -member.claims);
     announce?.();
     this.report.tier(this.#settled);
-    if (this.#isHopeless()) this.queue.rejectAll(() => this.report.unavailableError());
+    const refusal = this.queue.size > 0 ? this.#refusal() : undefined;
+    if (refusal !== undefined) this.queue.rejectAll(() => refusal);
     this.route();
     this.#shrunk();
   }
@@ -125,8 +144,11 @@ export class Router<T> implements Source<T> {
     return new ClosedError(`${this.report.label} is ${this.closing.state}`);
   }
 
-  #isHopeless(): boolean {
-    return this.roster.serving === undefined && (this.policy.whenDown === 'fail' || this.roster.members.size === 0);
+  #refusal(): Error | undefined {
+    const { roster, supervisor, policy } = this;
+    if (roster.serving !== undefined) return undefined;
+    if (supervisor !== undefined) return supervisor.refusal();
+    return policy.whenDown === 'fail' || roster.members.size === 0 ? this.report.unavailableError() : undefined;
   }
 
   /** Withdraws the claims that no waiter is left for. */

@@ -356,10 +356,10 @@ export class Engine<T> implements Source<T> {
   }
 
   ready(): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.#readiness.add(new Waiter(resolve as () => void, reject));
-      this.#answerReady();
-    });
+    const waiter = new Waiter(false);
+    this.#readiness.add(waiter);
+    this.#answerReady();
+    return waiter.promise as Promise<void>;
   }
 
   /** Holds dispatching back until `change` is whole. */

@@ -1,21 +1,24 @@
-/** An item's place in a `Heap`: by `rank`, then by `order`. */
+interface Arrival {
+  readonly arrival: number;
+}
+
+/** An item's place in a `Heap`: by `rank`, then by arrival. */
 export interface HeapEntry<V> {
   readonly value: V;
   readonly rank: number;
-  readonly order: number;
   index: number;
 }
 
 /** A binary min-heap from which any entry can be removed in O(log n). */
-export class Heap<V> {
+export class Heap<V extends Arrival> {
   readonly #entries: Array<HeapEntry<V>> = [];
 
   get first(): HeapEntry<V> | undefined {
     return this.#entries.length === 0 ? undefined : this.#entries[0];
   }
 
-  add(value: V, rank: number, order: number): HeapEntry<V> {
-    const entry = { value, rank, order, index: this.#entries.length };
+  add(value: V, rank: number): HeapEntry<V> {
+    const entry = { value, rank, index: this.#entries.length };
     this.#entries.push(entry);
     this.#settle(entry, entry.index);
     return entry;
@@ -47,6 +50,6 @@ export class Heap<V> {
   }
 }
 
-function precedes<V>(a: HeapEntry<V>, b: HeapEntry<V>): boolean {
-  return a.rank < b.rank || (a.rank === b.rank && a.order < b.order);
+function precedes<V extends Arrival>(a: HeapEntry<V>, b: HeapEntry<V>): boolean {
+  return a.rank < b.rank || (a.rank === b.rank && a.value.arrival < b.value.arrival);
 }

@@ -24,9 +24,9 @@ export function borrow<T, V>(source: Source<T>, terms: Terms | undefined, wantsL
   if (terms?.signal?.aborted) return Promise.reject(terms.signal.reason);
   const slot = source.take();
   if (slot !== undefined) return (wantsLease ? Promise.resolve(new Loan(slot)) : slot.promise) as Promise<V>;
-  return new Promise<unknown>((resolve, reject) => {
-    source.wait(new Waiter(resolve, reject, wantsLease), terms);
-  }) as Promise<V>;
+  const waiter = new Waiter(wantsLease);
+  source.wait(waiter, terms);
+  return waiter.promise as Promise<V>;
 }
 
 /** Runs `task` on a resource from `source`, on checked terms. */

@@ -47,8 +47,9 @@ export class Run<T, R> implements Holder {
 
   /** Through a promise, so that the task runs in its caller's async context and not the releaser's. */
   #wait(terms: WaitTerms | undefined): void {
-    let waiter: Waiter;
-    new Promise((resolve, reject) => this.source.wait((waiter = new Waiter(resolve, reject, true)), terms)).then(
+    const waiter = new Waiter(true);
+    this.source.wait(waiter, terms);
+    waiter.promise.then(
       // A loan may be lost on its way here. The task has not started, so borrowing again repeats nothing.
       (loan) => (Loan.isLost(loan as Loan<T>) ? this.start(waiter) : this.#run(loan as Loan<T>)),
       this.reject,

@@ -29,13 +29,34 @@ export function captureTrace(): Trace {
 }
 
 /** What only a caller with terms of its own, or a traced one, needs. Kept apart so that the usual waiter is small. */
-interface Particulars extends Abortable, Terms {
-  readonly trace: Trace | undefined;
-  inLine: HeapEntry<Waiter> | undefined;
-  inDeadlines: HeapEntry<Waiter> | undefined;
+class Particulars implements Abortable {
+  inLine: HeapEntry<Waiter> | undefined = undefined;
+  inDeadlines: HeapEntry<Waiter> | undefined = undefined;
+
+  constructor(
+    private readonly queue: WaitQueue,
+    private readonly waiter: Waiter,
+    readonly timeout: number,
+    readonly signal: AbortSignal | undefined,
+    readonly trace: Trace | undefined,
+  ) {}
+
+  get priority(): number {
+    return this.inLine?.rank ?? 0;
+  }
+
+  abort(reason: unknown): void {
+    this.queue.abandon(this.waiter, reason);
+  }
 }
 
 let arrivals = 0;
+
+// One executor for all waiters, and no `reject` kept: in a long queue, most of the time goes to the garbage collector.
+let lastResolve: (value: unknown) => void;
+function keepResolve(resolve: typeof lastResolve): void {
+  lastResolve = resolve;
+}
 
 /** A caller in a `WaitQueue`. Take it out of the queue before settling it. */
 export class Waiter {
@@ -45,12 +66,15 @@ export class Waiter {
   arrival = arrivals++;
   since: Moment = moment();
 
-  constructor(
-    readonly resolve: (value: unknown) => void,
-    readonly reject: (reason: unknown) => void,
-    /** Whether the caller gets a lease, and not the bare resource. */
-    readonly wantsLease = false,
-  ) {}
+  readonly promise = new Promise(keepResolve);
+  readonly resolve = lastResolve;
+
+  /** `wantsLease` is whether the caller gets a lease, and not the bare resource. */
+  constructor(readonly wantsLease: boolean) {}
+
+  reject(reason: unknown): void {
+    this.resolve(Promise.reject(reason));
+  }
 
   /** Whether this caller is served before `other`, which may be in another queue. */
   precedes(other: Waiter): boolean {
@@ -120,6 +144,12 @@ export class WaitQueue {
     waiter.reject(reason);
   }
 
+  /** `waiter` has given up. */
+  abandon(waiter: Waiter, reason: unknown): void {
+    this.reject(waiter, reason);
+    this.#owner.abandoned();
+  }
+
   /** Rejects everybody, each with an error of their own. */
   rejectAll(reason: () => unknown): void {
     while (this.size > 0) this.reject(this.first!, reason());
@@ -135,21 +165,13 @@ export class WaitQueue {
   #addParticular(waiter: Waiter, { timeout = this.#timeout, priority = 0, signal, resumes }: WaitTerms): void {
     if (resumes !== undefined) [waiter.arrival, waiter.since] = [resumes.arrival, resumes.since];
     const usual = priority === 0 && timeout === this.#timeout && resumes === undefined;
-    const deadline = usual || timeout === 0 ? Infinity : (resumes?.since.end ?? now()) + timeout;
-    if (usual) this.#usual.push(waiter);
-    waiter.particulars = {
-      timeout,
-      priority,
-      signal,
-      trace: this.tracing ? captureTrace() : undefined,
-      inLine: usual ? undefined : this.#line.add(waiter, priority, waiter.arrival),
-      inDeadlines: deadline === Infinity ? undefined : this.#deadlines.add(waiter, deadline, waiter.arrival),
-      abort: (reason) => {
-        this.reject(waiter, reason);
-        this.#owner.abandoned();
-      },
-    };
-    if (signal !== undefined) watchAbort(signal, waiter.particulars);
+    const trace = this.tracing ? captureTrace() : undefined;
+    const particulars = (waiter.particulars = new Particulars(this, waiter, timeout, signal, trace));
+    if (signal !== undefined) watchAbort(signal, particulars);
+    if (usual) return this.#usual.push(waiter);
+    particulars.inLine = this.#line.add(waiter, priority);
+    if (timeout === 0) return;
+    particulars.inDeadlines = this.#deadlines.add(waiter, Math.ceil((resumes?.since.end ?? now()) + timeout));
   }
 
   #removeParticular(waiter: Waiter, particulars: Particulars): void {

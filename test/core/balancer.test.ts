@@ -262,7 +262,7 @@ describe('health', () => {
   it('runs one check at a time, each within its timeout', async () => {
     const check = vi.fn(never);
     const { up } = fleet({ A: 1 }, { check, checkInterval: 10, checkTimeout: 1000 });
-    await tick(2015);
+    await tick(2005);
     expect([up(), check.mock.calls.length]).toEqual(['', 2]);
   });
 
