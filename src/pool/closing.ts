@@ -29,9 +29,15 @@ export class Closing {
   request(method: string, options: unknown): Promise<void> {
     const { timeout, force } = readOptions(method, options, { timeout: duration, force: flag });
     if (this.state === 'closed') return Promise.resolve();
-    const closed = keepAlive(new Promise<void>((resolve) => this.#waiting.push(resolve)));
-    this.state = 'draining';
     if (timeout) this.#cancels.push(fairTimer(() => this.#force(), timeout as number));
+    return keepAlive(this.begin(force === true));
+  }
+
+  /** Starts closing on the library's own account, so without holding the process. Resolves when closed. */
+  begin(force = false): Promise<void> {
+    if (this.state === 'closed') return Promise.resolve();
+    const closed = new Promise<void>((resolve) => this.#waiting.push(resolve));
+    this.state = 'draining';
     if (force) this.#force();
     else this.steps.advance();
     return closed;

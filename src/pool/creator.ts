@@ -1,7 +1,7 @@
 import { retryWithBackoff } from './backoff.js';
 import { backgroundTimer, now } from './clock.js';
 import type { Engine } from './engine.js';
-import { ClosedError, PoolError, toError } from './errors.js';
+import { ClosedError, PoolError, TimeoutError, toError } from './errors.js';
 import { callHook, withDeadline } from './hooks.js';
 
 const CALLBACK_HINT = ' (it neither called its callback nor settled a promise)';
@@ -133,7 +133,7 @@ export class Creator<T> {
       this.#recover();
       this.#answerProbes(undefined);
       engine.admit(resource as T, now() - started, generation !== this.#generation);
-    } else if (engine.cutShort) {
+    } else if (controller.signal.reason instanceof ClosedError) {
       engine.dispatch();
     } else {
       if (era === this.#era) this.#backOff(failure);
@@ -155,7 +155,7 @@ export class Creator<T> {
       return await withDeadline(raw, { owner: this.#engine.label, phase: 'create', timeout, hint, signal });
     } catch (error) {
       raw.then(discard, () => {});
-      if (error instanceof PoolError) controller.abort(error);
+      if (error instanceof TimeoutError) controller.abort(error);
       throw error;
     }
   }

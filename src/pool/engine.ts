@@ -375,10 +375,7 @@ export class Engine<T> implements Source<T> {
   #answerReady(): void {
     const queue = this.#readiness;
     if (this.state !== 'open') queue.rejectAll(() => this.#closedError());
-    while (queue.first !== undefined && this.inventory.live >= this.opts.min) {
-      queue.first.resolve(undefined);
-      queue.remove(queue.first);
-    }
+    else if (this.inventory.live >= this.opts.min) queue.resolveAll();
     if (queue.size === 0) queue.stopTimer();
   }
 

@@ -4,8 +4,8 @@ import { PoolError, TimeoutError, type TimeoutPhase } from './errors.js';
 
 /** The callback of a hook: `(error, value)`, or a lone value that is plainly no error. */
 export interface HookCallback<V = unknown> {
-  (error: Error | null | undefined, value?: V): void;
   (value?: V): void;
+  (error: Error | null | undefined, value?: V): void;
 }
 
 /** A function of the user's. It returns a value, returns a promise, or declares the callback and calls it. */

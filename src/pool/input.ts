@@ -46,6 +46,8 @@ export function numberThat(expected: string, test: (value: number) => boolean): 
 
 export const finite = numberThat('a finite number', Number.isFinite);
 
+export const port = numberThat('a port from 1 to 65535', (n) => Number.isInteger(n) && n > 0 && n < 65_536);
+
 /** Reads a whole number from `least` up. */
 export function count(least: number): Reader<number> {
   return numberThat(`a whole number of ${least} or more`, (n) => Number.isInteger(n) && n >= least);
@@ -126,8 +128,13 @@ export function readOptions<O>(
   return options;
 }
 
+/** The same readers, less some. */
+export function without<R extends object, K extends keyof R>(readers: R, ...keys: K[]): Omit<R, K> {
+  return Object.fromEntries(Object.entries(readers).filter(([key]) => !keys.includes(key as K))) as Omit<R, K>;
+}
+
 function unknownOption(what: string, key: string, known: string[], aliases: Record<string, string>): TypeError {
-  const meant = Object.hasOwn(aliases, key) ? aliases[key] : nearest(key, known);
+  const meant = known.find((name) => name === aliases[key]) ?? nearest(key, known);
   const fix = meant === undefined ? `The options are ${known.join(', ')}` : `Did you mean "${meant}"?`;
   return badInput(`${what} has no option "${key}". ${fix}`);
 }

@@ -24,12 +24,31 @@ export interface CreateCallback<T> extends HookCallback<T> {
   readonly signal: AbortSignal;
 }
 
+/** Where `A` is not known, any parameters will do. */
+type CreateArguments<A extends readonly unknown[], C> = number extends A['length'] ? never[] : [...A, C];
+
+// The next two types let the resource type be inferred in both styles of `create`; test/types holds them to that.
+
+/** The callback of a `create` that does not annotate it. Its last signature gives `CallsBack` nothing to infer from. */
+interface UntypedCallback {
+  (error: Error | null | undefined, value?: unknown): void;
+  (value?: unknown): void;
+  /** Aborted when the creation times out or a forced drain cuts it short. */
+  readonly signal: AbortSignal;
+}
+
+/** Infers `T` from an annotated callback. The first signature keeps it from typing parameters, which would fix `T`. */
+interface CallsBack<T, A extends readonly unknown[]> {
+  <Unused extends never[]>(...args: Unused): never;
+  (...args: CreateArguments<A, (error: null, value?: T) => void>): unknown;
+}
+
 /** The options of a `Pool` of `T` whose `create` takes the arguments `A`. */
 export interface PoolOptions<T, A extends readonly unknown[] = []> {
   /** Appears in debug lines, errors and metrics. Default: generated. */
   name?: string;
   /** Makes a resource from the pool's arguments. */
-  create: (...args: [...A, CreateCallback<T>]) => T | PromiseLike<T> | void;
+  create: ((...args: CreateArguments<A, UntypedCallback>) => T | PromiseLike<T> | void) | CallsBack<T, A>;
   /** Closes a resource. */
   destroy?: Hook<T>;
   /**
@@ -180,6 +199,7 @@ export const POOL_ALIASES: Readonly<Record<string, string>> = {
   createTimeoutMillis: 'creationTimeout',
   destroyTimeout: 'destructionTimeout',
   destroyTimeoutMillis: 'destructionTimeout',
+  idleTimeoutMillis: 'idleTimeout',
   softIdleTimeoutMillis: 'idleTimeout',
   reapIntervalMillis: 'idleTimeout',
   evictionRunIntervalMillis: 'idleTimeout',

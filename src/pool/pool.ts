@@ -82,8 +82,10 @@ export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends 
   readonly #engine: Engine<T>;
 
   /** Makes a pool and starts creating its `min` resources. `args` go to `create`. */
-  constructor(options: PoolOptions<T, NoInfer<A>>, ...args: A);
-  constructor(name: string, options: PoolOptions<T, NoInfer<A>>, ...args: A);
+  constructor(options: PoolOptions<T>);
+  constructor(name: string, options: PoolOptions<T>);
+  constructor(options: PoolOptions<T, A>, ...args: A);
+  constructor(name: string, options: PoolOptions<T, A>, ...args: A);
   constructor(...given: unknown[]) {
     const named = typeof given[0] === 'string' || (given[0] === undefined && given.length > 1);
     const name = named ? (given.shift() as string | undefined) : undefined;

@@ -1,0 +1,100 @@
+import { cpSync, writeFileSync } from 'node:fs';
+import mysql from 'mysql2/promise';
+import { freePort, LOOPBACK, Proxy } from './proxy';
+import { findProgram, Sandbox, waitUntil } from './sandbox';
+
+const SMALL = ['--innodb-log-file-size=4M', '--innodb-buffer-pool-size=16M', '--innodb-flush-log-at-trx-commit=0'];
+
+/** One server. Clients use `port`, which leads through `proxy`; replication and `admin` go straight to `realPort`. */
+class Server {
+  constructor(sandbox, id, realPort) {
+    Object.assign(this, { sandbox, id, name: `db${id}`, realPort, host: LOOPBACK, proxy: new Proxy(realPort) });
+  }
+
+  get port() {
+    return this.proxy.port;
+  }
+
+  async start(tls) {
+    const { sandbox, name, realPort: port } = this;
+    const args = [
+      ...['--no-defaults', `--datadir=${sandbox.path(name)}`, `--socket=${sandbox.path(`${name}.sock`)}`, ...SMALL],
+      ...[`--port=${port}`, `--bind-address=${LOOPBACK}`, '--skip-name-resolve', `--report-host=${name}`],
+      ...[`--server-id=${this.id}`, '--log-bin=binlog', '--log-slave-updates', `--read-only=${Number(this.id > 1)}`],
+      ...(tls ? [`--ssl-cert=${sandbox.path('cert.pem')}`, `--ssl-key=${sandbox.path('key.pem')}`] : []),
+    ];
+    this.process = await sandbox.serve(findProgram('mariadbd'), args, { port, signal: 'SIGKILL' });
+    await waitUntil(name, () => this.admin('select 1'));
+    await this.proxy.restore();
+  }
+
+  stop(signal) {
+    return this.sandbox.stop(this.process, signal);
+  }
+
+  async admin(...statements) {
+    const connection = await mysql.createConnection({
+      host: LOOPBACK,
+      port: this.realPort,
+      user: 'root',
+      database: 'test',
+    });
+    try {
+      let rows;
+      for (const statement of statements) [rows] = await connection.query(statement);
+      return rows;
+    } finally {
+      await connection.end();
+    }
+  }
+
+  async promote() {
+    await this.admin('stop slave', 'set global read_only = 0');
+  }
+
+  async follow({ realPort }) {
+    const source = `master_host = '${LOOPBACK}', master_port = ${realPort}, master_user = 'root'`;
+    await this.admin('stop slave', `change master to ${source}, master_use_gtid = current_pos`, 'start slave');
+  }
+
+  async setReadOnly(on) {
+    await this.admin(`set global read_only = ${Number(on)}`);
+  }
+}
+
+/** The same as `startPostgres`, on the system's MariaDB. */
+export async function startMariadb({ replicas = 1, tls } = {}) {
+  const sandbox = new Sandbox();
+  const servers = [];
+  const close = () => {
+    for (const server of servers) server.proxy.crash();
+    return sandbox.close();
+  };
+  try {
+    for (let id = 1; id <= replicas + 1; id++) servers.push(new Server(sandbox, id, await freePort()));
+    await initialise(sandbox, servers, tls);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  const url = (hosts = servers) => `mysql://app:secret@${hosts.map(({ port }) => `${LOOPBACK}:${port}`)}/test`;
+  return { servers, sandbox, url, close };
+}
+
+async function initialise(sandbox, servers, tls) {
+  const [primary, ...replicas] = servers;
+  for (const [name, content] of Object.entries(tls ?? {})) writeFileSync(sandbox.path(`${name}.pem`), content);
+  sandbox.handOver();
+  const flags = ['--no-defaults', '--auth-root-authentication-method=normal', '--skip-name-resolve', ...SMALL];
+  await sandbox.run(findProgram('mariadb-install-db'), [...flags, `--datadir=${sandbox.path(primary.name)}`]);
+  for (const { name } of replicas) cpSync(sandbox.path(primary.name), sandbox.path(name), { recursive: true });
+  sandbox.handOver();
+  await Promise.all(servers.map((server) => server.start(tls)));
+  await Promise.all(replicas.map((replica) => replica.follow(primary)));
+  await primary.admin(
+    `create user app identified by 'secret'`,
+    'grant select, insert, update, delete on test.* to app',
+    'create table items (id bigint not null)',
+  );
+  for (const replica of replicas) await waitUntil('replication', () => replica.admin('select * from items'));
+}

@@ -1,0 +1,102 @@
+import { execFile, execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { chmodSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { connect } from 'node:net';
+import { tmpdir } from 'node:os';
+import { delimiter, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import { LOOPBACK } from './proxy';
+
+/** Database servers refuse to run as root. */
+const USER = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : {};
+
+export function findProgram(name) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', '/usr/local/sbin'];
+  return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
+}
+
+/** Polls until `attempt` gives something truthy. */
+export async function waitUntil(what, attempt, seconds = 30) {
+  let last;
+  for (const deadline = performance.now() + seconds * 1000; performance.now() < deadline; await sleep(25)) {
+    try {
+      const result = await attempt();
+      if (result) return result;
+    } catch (error) {
+      last = error;
+    }
+  }
+  throw new Error(`Gave up waiting for ${what}`, { cause: last });
+}
+
+/** A temporary folder and the processes that run in it. `close` removes both. */
+export class Sandbox {
+  folder = mkdtempSync(join(tmpdir(), 'spillway-'));
+  #children = new Map();
+  #closing;
+  #onExit = () => {
+    for (const [child, signal] of this.#children) child.kill(signal);
+    rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
+  };
+
+  constructor() {
+    chmodSync(this.folder, 0o755);
+    process.once('exit', this.#onExit);
+  }
+
+  path(...parts) {
+    return join(this.folder, ...parts);
+  }
+
+  /** Gives what has been written to the user that the servers run as. */
+  handOver() {
+    if (USER.uid) execFileSync('chown', ['-R', `${USER.uid}:${USER.gid}`, this.folder]);
+  }
+
+  /** Runs a program to its end, which `close` waits for. */
+  run(program, args) {
+    const running = promisify(execFile)(program, args, this.#options());
+    this.#adopt(running.child, 0);
+    return running;
+  }
+
+  /** Starts a server, and waits until it listens. `signal` is what stops it. */
+  async serve(program, args, { port, signal = 'SIGTERM' }) {
+    // In a process group of its own, so that Ctrl-C reaches only us and the teardown is orderly.
+    const child = spawn(program, args, { ...this.#options(), stdio: ['ignore', 'ignore', 'pipe'], detached: true });
+    let log = '';
+    child.stderr.on('data', (chunk) => (log = (log + chunk).slice(-2000)));
+    this.#adopt(child, signal);
+    const listens = async () => {
+      const socket = connect(port, LOOPBACK);
+      return once(socket, 'connect').then(() => socket.destroy());
+    };
+    await waitUntil(program, () => !this.#children.has(child) || listens());
+    if (!this.#children.has(child)) throw new Error(`${program} ended:\n${log}`);
+    return child;
+  }
+
+  async stop(child, signal = this.#children.get(child)) {
+    if (!this.#children.has(child)) return;
+    child.kill(signal);
+    await once(child, 'exit');
+  }
+
+  close() {
+    return (this.#closing ??= Promise.all([...this.#children.keys()].map((child) => this.stop(child))).then(() => {
+      process.off('exit', this.#onExit);
+      this.#onExit();
+    }));
+  }
+
+  #adopt(child, signal) {
+    this.#children.set(child, signal);
+    child.on('exit', () => this.#children.delete(child)).on('error', () => this.#children.delete(child));
+  }
+
+  #options() {
+    if (this.#closing) throw new Error('The sandbox is closed');
+    return { ...USER, cwd: this.folder, env: { PATH: process.env.PATH, LC_ALL: 'C' } };
+  }
+}

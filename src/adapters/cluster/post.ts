@@ -1,0 +1,98 @@
+import type { EventEmitter } from 'node:events';
+import type { Engine } from '../../pool/engine.js';
+import { RevokedError, messageOf } from '../../pool/errors.js';
+import { callHook } from '../../pool/hooks.js';
+import type { Lease } from '../../pool/lease.js';
+import type { PoolOptions } from '../../pool/options.js';
+import { engineOf, Pool } from '../../pool/pool.js';
+import { holdProcessWhileLent } from '../sockets.js';
+import type { Connector } from './connector.js';
+import type { Host } from './host.js';
+
+/** One host's pool for one side of the cluster. It lasts as long as the host has that duty. */
+export class Post<C extends EventEmitter> {
+  readonly pool: Pool<C>;
+  /** The loans that are running a query which may be repeated elsewhere. */
+  readonly repeatable = new Set<Lease<C> | undefined>();
+  /** The creation errors that leave the host in service. */
+  readonly tolerated = new WeakSet<Error>();
+  readonly #engine: Engine<C>;
+  readonly #connector: Connector<C>;
+  readonly #prepare: (connection: C) => Promise<void>;
+  #revocation: Error | undefined;
+
+  constructor(
+    readonly host: Host<C>,
+    options: Partial<PoolOptions<C>>,
+    connector: Connector<C>,
+    prepare: (connection: C) => Promise<void>,
+  ) {
+    const { driver } = connector;
+    const { reset, isBroken } = options;
+    this.#connector = connector;
+    this.#prepare = prepare;
+    this.pool = new Pool<C, []>({
+      ...options,
+      create: ({ signal }) => this.#create(signal),
+      destroy: (connection) => connector.close(connection, this.pool.opts.destructionTimeout),
+      reset: reset
+        ? (connection) => Promise.resolve(driver.reset(connection)).then(() => callHook(reset, [connection]))
+        : (connection) => driver.reset(connection),
+      isBroken: (error) => ['lost', 'busy'].includes(driver.classify(error)) || isBroken?.(error) === true,
+      events: ['error', 'end', 'close'],
+    });
+    this.#engine = engineOf(this.pool);
+    holdProcessWhileLent(this.pool, connector.socketOf);
+    this.pool.on('destroy', (connection, reason) => {
+      if (reason === 'revoked')
+        connector.cut(connection, this.#revocation ?? new RevokedError('The cluster has ended'));
+      else if (reason === 'died') host.prompt();
+    });
+  }
+
+  /** Takes back the loans, or with `repeatableOnly` those whose query can run elsewhere. */
+  revoke(cause: Error, repeatableOnly = false): void {
+    this.#revocation = new RevokedError(`The connection to ${this.host.name} was cut: ${messageOf(cause)}`, cause);
+    this.#engine.revoke(cause, (slot) => !repeatableOnly || this.repeatable.has(slot.loan));
+    this.#revocation = undefined;
+  }
+
+  /** Ends the duty. The loans run on; resolves when the last is over. */
+  leave(): Promise<void> {
+    const drained = this.#engine.closing.begin();
+    this.#engine.creator.abort();
+    return drained;
+  }
+
+  /** One connection was lost, so the idle ones may be dead as well without knowing it yet. */
+  dropIdle(): void {
+    for (const slot of this.#engine.inventory.inState('idle')) void this.#engine.retire(slot, 'cleared');
+  }
+
+  async #create(signal: AbortSignal): Promise<C> {
+    const { host } = this;
+    const connector = this.#connector;
+    try {
+      return await connector.open(host.address, signal, {
+        onError: (connection, error) => this.#heard(connection, error),
+        prepare: this.#prepare,
+      });
+    } catch (error) {
+      const fault = connector.driver.classify(error as Error);
+      if (fault === 'lost') host.prompt();
+      // The server is well, and the connections that are open work.
+      if ((fault === 'full' || fault === 'denied') && this.#engine.inventory.live > 0)
+        this.tolerated.add(error as Error);
+      throw error;
+    }
+  }
+
+  #heard(connection: C, error: Error): void {
+    const fault = this.#connector.driver.classify(error);
+    if (fault !== 'readOnly' && fault !== 'lost') return;
+    this.host.prompt();
+    // Not destroyed now: its borrower may want to roll back. A new connection has its role checked.
+    const slot = this.#engine.inventory.slots.get(connection);
+    if (slot !== undefined) slot.doom ??= 'broken';
+  }
+}

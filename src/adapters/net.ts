@@ -1,0 +1,92 @@
+import { connect as connectPlain, isIP } from 'node:net';
+import type { IpcNetConnectOpts, Socket, TcpNetConnectOpts } from 'node:net';
+import { connect as connectTls, type ConnectionOptions } from 'node:tls';
+import { badInput, invalid, port as readPort, readOptions, without } from '../pool/input.js';
+import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
+import { engineOf, Pool } from '../pool/pool.js';
+import { closeSocket, holdProcessWhileLent } from './sockets.js';
+
+/** The options of `net.connect`, and `tls`. Keep-alive is on by default, with probes after 10 s of silence. */
+export type SocketOptions = (TcpNetConnectOpts | IpcNetConnectOpts) & {
+  /** `true`, or options of `tls.connect`, for TLS. Default: `false`. */
+  tls?: boolean | ConnectionOptions;
+};
+
+/** The options of a `Pool`, less the hooks that a socket pool supplies. */
+export type SocketPoolOptions = Omit<PoolOptions<Socket>, 'create' | 'destroy'>;
+
+const KEEP_ALIVE_DELAY = 10_000;
+/** The options of `tls.connect` that would be ignored, and leave the connection in the clear, outside `tls`. */
+const TLS_ONLY = ['ca', 'cert', 'key', 'pfx', 'servername', 'rejectUnauthorized', 'secureContext', 'ssl'];
+
+/** A pool of connected TCP, Unix or TLS sockets. `pool.opts.args[0]` is `connectOptions`. */
+export function createSocketPool(
+  connectOptions: SocketOptions,
+  poolOptions?: SocketPoolOptions,
+): Pool<Socket, [SocketOptions]> {
+  const name = nameOf(connectOptions);
+  const given = readOptions('Socket pool', poolOptions, without(POOL_READERS, 'create', 'destroy'), POOL_ALIASES);
+  const pool: Pool<Socket, [SocketOptions]> = new Pool(
+    {
+      name,
+      ...(given as SocketPoolOptions),
+      create: (options, { signal }) => connect(options, signal),
+      // Reading on lets the peer's goodbye arrive.
+      destroy: (socket) => closeSocket(socket, pool.opts.destructionTimeout, () => socket.end().resume()),
+    },
+    connectOptions,
+  );
+  holdProcessWhileLent(pool, (socket) => socket);
+  dropOnStrayData(pool);
+  return pool;
+}
+
+/** Checks the address, and names it. */
+function nameOf(options: SocketOptions): string {
+  if (typeof options !== 'object' || options === null)
+    throw invalid('connectOptions', options, '{ host, port } or { path }');
+  const misplaced = TLS_ONLY.find((key) => key in options);
+  if (misplaced) throw badInput(`connectOptions has no option "${misplaced}". TLS options go inside tls: { … }`);
+  if ('path' in options && options.path) return options.path;
+  const { host = 'localhost', port } = options as TcpNetConnectOpts;
+  return `${host}:${readPort(port, 'connectOptions.port')}`;
+}
+
+function connect({ tls, ...address }: SocketOptions, signal: AbortSignal): Promise<Socket> {
+  const { host, keepAlive = true, keepAliveInitialDelay = KEEP_ALIVE_DELAY, noDelay } = address as TcpNetConnectOpts;
+  const servername = host === undefined || isIP(host) ? undefined : host;
+  const socket = tls ? connectTls({ servername, ...address, ...(tls === true ? {} : tls) }) : connectPlain(address);
+  return new Promise((resolve, reject) => {
+    const abort = (): void => void socket.destroy(signal.reason);
+    signal.addEventListener('abort', abort);
+    // The listener stays, to cover the moment before the pool adds its own.
+    socket.unref().on('error', reject);
+    socket.once(tls ? 'secureConnect' : 'connect', () => {
+      signal.removeEventListener('abort', abort);
+      // `tls.connect` passes neither of these on.
+      socket.setKeepAlive(keepAlive, keepAliveInitialDelay).setNoDelay(noDelay === true);
+      resolve(socket);
+    });
+  });
+}
+
+/** Data that nobody asked for would be taken for the answer to the next borrower's request. */
+function dropOnStrayData(pool: Pool<Socket>): void {
+  const engine = engineOf(pool);
+  pool.on('create', (socket) => {
+    // Every chunk enters the stream by `push`. A `data` listener would instead set the stream flowing, and so lose
+    // what arrives before a borrower listens.
+    const push = socket.push.bind(socket);
+    socket.push = (chunk, encoding) => {
+      const slot = engine.inventory.slots.get(socket);
+      // An end, too: a stream with unread data never emits `end`.
+      if (slot?.state === 'idle') void engine.retire(slot, 'died');
+      else if (slot !== undefined && chunk === null) slot.doom ??= 'died';
+      return push(chunk, encoding);
+    };
+  });
+  pool.on('release', (socket) => {
+    if (socket.destroyed || !socket.writable) void pool.destroy(socket);
+    else if (socket.readableLength > 0 && pool.opts.reset === undefined) void pool.destroy(socket);
+  });
+}

@@ -1,0 +1,103 @@
+import { inspect } from 'node:util';
+import type { Client, PoolClient, PoolConfig } from 'pg';
+import { performPlain, type Callback } from '../../pool/callbacks.js';
+import { keepAlive } from '../../pool/clock.js';
+import { emitSafely } from '../../pool/emitter.js';
+import { badInput } from '../../pool/input.js';
+import type { Lease } from '../../pool/lease.js';
+import type { Address } from '../cluster/driver.js';
+import type { Side } from '../cluster/side.js';
+import type { PgDriver } from './driver.js';
+import { pg } from './library.js';
+
+type Release = (destroy?: Error | boolean) => void;
+type ConnectCallback = (error: Error | undefined, client: PoolClient | undefined, release: Release) => void;
+
+// The published types of pg.Pool have overloads that a subclass cannot restate. Users get those types back.
+const Base = pg.Pool as unknown as new (config: PoolConfig) => NodeJS.EventEmitter & { options: PoolConfig };
+
+/** One side of a cluster as a `pg.Pool`. It extends that class because query builders test for it. */
+export class ClusterPool extends Base {
+  readonly #side: Side<Client>;
+
+  constructor(side: Side<Client>, driver: PgDriver, fallback: Address) {
+    super({});
+    this.#side = side;
+    side.onConnect = (driver.configFor(fallback) as { onConnect?: (client: Client) => unknown }).onConnect;
+    side.onPool = (pool) => {
+      pool.on('create', (client) => emitSafely(this, 'connect', client));
+      pool.on('acquire', (client) => emitSafely(this, 'acquire', client));
+      pool.on('release', (client) => emitSafely(this, 'release', undefined, client));
+      pool.on('destroy', (client) => emitSafely(this, 'remove', client));
+    };
+    const options = (): PoolConfig => {
+      const config = driver.configFor(side.host?.address ?? fallback);
+      return Object.defineProperty(config, 'password', { value: config.password, enumerable: false });
+    };
+    // pg.Pool sets these as own properties, which would hide accessors of the class.
+    Object.defineProperties(this, {
+      options: { get: options, enumerable: false },
+      ending: { get: () => side.state !== 'open' },
+      ended: { get: () => side.state === 'closed' },
+    });
+  }
+
+  get totalCount(): number {
+    return this.#side.pools.reduce((sum, pool) => sum + pool.size, 0);
+  }
+
+  get idleCount(): number {
+    return this.#side.pools.reduce((sum, pool) => sum + pool.available, 0);
+  }
+
+  get waitingCount(): number {
+    return this.#side.balancer.waiting;
+  }
+
+  connect(callback?: ConnectCallback): Promise<PoolClient> | undefined {
+    if (callback === undefined) return this.#side.balancer.lease().then(lend);
+    this.#side.balancer.lease((error, lease) => {
+      if (error) return callback(error, undefined, () => {});
+      const client = lend(lease);
+      callback(undefined, client, client.release);
+    });
+    return undefined;
+  }
+
+  query(query: unknown, values?: unknown, callback?: Callback<unknown>): Promise<unknown> | undefined {
+    if (typeof values === 'function') return this.query(query, undefined, values as Callback<unknown>);
+    const run = (): Promise<unknown> => {
+      if (typeof query === 'function' || typeof (query as { submit?: unknown } | undefined)?.submit === 'function') {
+        throw badInput('pool.query takes text or a query config. For a cursor or a stream, use pool.connect()');
+      }
+      return this.#side.query((client) => client.query(query as string, values as unknown[]));
+    };
+    if (callback === undefined) return performPlain(run, undefined);
+    void performPlain(run, (error: Error | null, result: unknown) =>
+      (callback as (...args: unknown[]) => void)(error ?? undefined, result),
+    );
+    return undefined;
+  }
+
+  end(callback?: Callback): Promise<void> | undefined {
+    const ended = performPlain(() => keepAlive(this.#side.end()), callback);
+    return callback === undefined ? ended : undefined;
+  }
+
+  /** A summary for `console.log`: the options hold the password. */
+  [inspect.custom](): string {
+    return `ClusterPool ${inspect(this.#side.balancer)}`;
+  }
+}
+
+/** The real client, since Kysely knows clients by identity, with a `release` that belongs to this loan alone. */
+function lend(lease: Lease<Client>): PoolClient {
+  let released = false;
+  const release: Release = (destroy) => {
+    if (released) throw new Error('This client has been released already');
+    released = true;
+    if (destroy) void lease.destroy();
+    else lease.release();
+  };
+  return Object.assign(lease.resource, { release }) as unknown as PoolClient;
+}

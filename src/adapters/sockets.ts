@@ -1,0 +1,30 @@
+import type { Socket } from 'node:net';
+import type { Pool } from '../pool/pool.js';
+
+/** Lets the sockets of a pool keep the process alive only while they are on loan. They must start unreferenced. */
+export function holdProcessWhileLent<T>(pool: Pool<T>, socketOf: (resource: T) => Socket): void {
+  pool.on('acquire', (resource) => socketOf(resource).ref());
+  pool.on('release', (resource) => socketOf(resource).unref());
+}
+
+/** Runs `end`, and destroys the socket unless it closes within `grace` milliseconds (0: no limit). */
+export function closeSocket(socket: Socket, grace: number, end: () => void): Promise<void> {
+  if (socket.destroyed) return Promise.resolve();
+  return new Promise((resolve) => {
+    // Just ahead of the pool's own deadline, so that the slot is not given up while the socket is open.
+    const timer = grace > 0 ? setTimeout(() => socket.destroy(), grace * 0.9).unref() : undefined;
+    socket.unref().once('close', () => resolve(clearTimeout(timer)));
+    end();
+  });
+}
+
+/**
+ * Breaks a connection at once, and tells its driver why. A reset makes the kernel drop what it has not yet
+ * delivered, which after a plain close could still reach a server that wakes up.
+ */
+export function cutSocket(socket: Socket, reason: Error): void {
+  if (socket.destroyed) return;
+  socket.once('error', () => {}).emit('error', reason);
+  if (socket.remoteFamily === undefined || socket.writableEnded) socket.destroy();
+  else socket.resetAndDestroy();
+}

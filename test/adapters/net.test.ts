@@ -1,0 +1,142 @@
+import { once } from 'node:events';
+import { createServer, Socket } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
+import { Balancer } from 'spillway';
+import { createSocketPool } from 'spillway/net';
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { LOOPBACK as host, Proxy } from '../../harness/proxy';
+import { Sandbox } from '../../harness/sandbox';
+import { runScript, sleep } from '../support/core';
+import { certificate } from '../support/servers';
+
+/** A server that answers every chunk with its name. */
+async function listen(name, { create = createServer, options = {}, address = { host, port: 0 } } = {}) {
+  const sockets = [];
+  const server = create(options, (socket) =>
+    sockets.push(socket.on('error', () => {}).on('data', () => socket.write(name))),
+  );
+  await once(server.listen(address), 'listening');
+  onTestFinished(() => [server.close(), ...sockets.map((socket) => socket.destroy())]);
+  return { sockets, port: server.address().port };
+}
+
+function poolOf(address, options?) {
+  const pool = createSocketPool(address, { min: 0, ...options });
+  onTestFinished(() => pool.drain({ force: true }));
+  return pool;
+}
+
+async function proxyTo(port) {
+  const proxy = await new Proxy(port).restore();
+  onTestFinished(() => proxy.crash());
+  return proxy;
+}
+
+const ask = (socket, lease) => once(socket.write('?') && socket, 'data', { signal: lease.signal }).then(String);
+
+it('reuses a TCP socket, with keep-alive', async () => {
+  const keepAlive = vi.spyOn(Socket.prototype, 'setKeepAlive');
+  const { port, sockets } = await listen('tcp');
+  const pool = poolOf({ host, port: String(port) });
+  expect([await pool.use(ask), await pool.use(ask), sockets.length]).toEqual(['tcp', 'tcp', 1]);
+  expect([pool.name, keepAlive.mock.calls]).toEqual([`${host}:${port}`, [[true, 10_000]]]);
+  keepAlive.mockRestore();
+});
+
+it('connects to a Unix socket', async () => {
+  const sandbox = new Sandbox();
+  onTestFinished(() => sandbox.close());
+  const address = { path: sandbox.path('socket') };
+  await listen('unix', { address });
+  expect(await poolOf(address).use(ask)).toBe('unix');
+});
+
+it('connects over TLS, and refuses a certificate that it does not trust', async () => {
+  const options = certificate(`IP:${host}`);
+  const { port } = await listen('tls', { create: createTlsServer, options });
+  expect(await poolOf({ host, port, tls: { ca: options.cert } }).use(ask)).toBe('tls');
+  await expect(poolOf({ host, port, tls: true }, { faultTolerance: false }).acquire()).rejects.toThrow(/self.signed/);
+});
+
+it('aborts a connect that times out', async () => {
+  const mute = (_, onSocket) => createServer((socket) => onSocket(Object.assign(socket, { write() {} })));
+  const { port, sockets } = await listen('', { create: mute });
+  const pool = poolOf({ host, port, tls: true }, { creationTimeout: 100, faultTolerance: false });
+  await expect(pool.acquire()).rejects.toMatchObject({ phase: 'create' });
+  await expect.poll(() => sockets[0].destroyed).toBe(true);
+});
+
+it('ends gracefully, and by force when the peer does not', async () => {
+  const { port, sockets } = await listen('', { options: { allowHalfOpen: true } });
+  const pool = poolOf({ host, port }, { destructionTimeout: 200 });
+  const socket = await pool.acquire();
+  await pool.destroy(socket);
+  expect([sockets[0].readableEnded, socket.destroyed]).toEqual([true, true]);
+});
+
+it.each(['end', 'destroy', 'write'])('drops an idle socket when the peer calls %s', async (method) => {
+  const { port, sockets } = await listen('x');
+  const pool = poolOf({ host, port });
+  await pool.use(ask);
+  sockets[0][method](...(method === 'write' ? ['stray'] : []));
+  await expect.poll(() => pool.size).toBe(0);
+  expect(await pool.use(ask)).toBe('x');
+});
+
+it('keeps data for a borrower who listens late, and does not pass unread data on', async () => {
+  const { port } = await listen('x');
+  const pool = poolOf({ host, port });
+  const send = async (socket) => socket.write('?') && expect.poll(() => socket.readableLength).toBe(1);
+  expect(await pool.use(async (socket) => String(await send(socket).then(() => socket.read())))).toBe('x');
+  expect(pool.size).toBe(1);
+  await pool.use(send);
+  expect(pool.size).toBe(0);
+});
+
+it('refuses bad input', () => {
+  expect(() => createSocketPool({ host })).toThrow('connectOptions.port must be a port');
+  expect(() => createSocketPool({ port: 1, ca: '' })).toThrow('TLS options go inside tls');
+  expect(() => createSocketPool({ port: 1 }, { create() {} })).toThrow('no option "create"');
+});
+
+it('lets the process end with idle sockets open', async () => {
+  const { port } = await listen('x');
+  const { stdout } = await runScript(`
+    import { once } from 'node:events';
+    import { createSocketPool } from 'spillway/net';
+    const pool = createSocketPool({ host: '${host}', port: ${port} });
+    console.log(String(await pool.use((socket) => once(socket.write('?') && socket, 'data'))));`);
+  expect(stdout).toBe('x\n');
+});
+
+it('fails no request while a server crashes, returns, goes silent and returns', async () => {
+  const first = await proxyTo((await listen('A')).port);
+  const second = await listen('B');
+  const check = async ({ opts }) => {
+    const socket = new Socket({ signal: AbortSignal.timeout(300) }).on('error', () => {}).connect(opts.args[0]);
+    socket.write('?');
+    await once(socket, 'data').finally(() => socket.destroy());
+  };
+  const balancer = new Balancer({ check, checkInterval: 100, checkTimeout: 300 });
+  balancer.add(poolOf({ host, port: first.port }), 1).add(poolOf({ host, port: second.port }), 2);
+  let last;
+  let running = true;
+  const load = Promise.all(
+    [1, 2, 3, 4].map(async () => {
+      for (let i = 0; running && i < 10_000; i++) await sleep(5, (last = await balancer.use(ask, { retry: 3 })));
+    }),
+  );
+  for (const [step, server] of [
+    ['restore', 'A'],
+    ['crash', 'B'],
+    ['restore', 'A'],
+    ['freeze', 'B'],
+    ['restore', 'A'],
+  ]) {
+    await first[step]();
+    await expect.poll(() => last).toBe(server);
+  }
+  running = false;
+  await load;
+  await balancer.shutdown();
+});

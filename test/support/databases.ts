@@ -1,0 +1,78 @@
+import * as mysqlAdapter from 'spillway/mysql';
+import * as pgAdapter from 'spillway/pg';
+import { onTestFinished } from 'vitest';
+import { startMariadb } from '../../harness/mariadb';
+import { startPostgres } from '../../harness/postgres';
+import { isInstalled } from './servers';
+
+/** What the tests that both databases share need to know of each. */
+export const postgres = {
+  name: 'PostgreSQL',
+  entry: 'spillway/pg',
+  present: true,
+  start: startPostgres,
+  createCluster: pgAdapter.createCluster,
+  query: async (target, sql) => (await target.query(sql)).rows,
+  connect: (pool) => pool.connect(),
+  serverName: `current_setting('cluster_name')`,
+  session: 'pg_backend_pid()',
+  sleep: (seconds) => `pg_sleep(${seconds})`,
+  kill: (session) => `select pg_terminate_backend(${session})`,
+  limitConnections: (count) => `alter user app connection limit ${count || -1}`,
+  pauseReplica: 'select pg_wal_replay_pause()',
+  resumeReplica: 'select pg_wal_replay_resume()',
+  queryTimeout: (sql, ms) => ({ text: sql, query_timeout: ms }),
+  codes: { password: '28P01', readOnly: '25006' },
+};
+
+export const mariadb = {
+  name: 'MariaDB',
+  entry: 'spillway/mysql',
+  present: isInstalled('mariadbd', 'mariadb-server'),
+  start: startMariadb,
+  createCluster: mysqlAdapter.createCluster,
+  query: async (target, sql) => (await target.promise().query(sql))[0],
+  connect: async (pool) => (await pool.promise().getConnection()).connection,
+  serverName: '@@report_host',
+  session: 'connection_id()',
+  sleep: (seconds) => `sleep(${seconds})`,
+  kill: (session) => `kill ${session}`,
+  limitConnections: (count) => `alter user app with max_user_connections ${count}`,
+  pauseReplica: 'stop slave',
+  resumeReplica: 'start slave',
+  queryTimeout: (sql, ms) => ({ sql, timeout: ms }),
+  codes: { password: 'ER_ACCESS_DENIED_ERROR', readOnly: 'ER_OPTION_PREVENTS_STATEMENT' },
+};
+
+export const databases = [postgres, mariadb];
+
+/** Quick checks, so that the tests wait less. */
+export const QUICK = { checkInterval: 100, checkTimeout: 400 };
+
+/** Servers that last for one test. */
+export async function serversFor(kind, options?) {
+  const fleet = await kind.start(options);
+  onTestFinished(() => fleet.close());
+  return fleet;
+}
+
+/** A cluster that lasts for one test, with shorthands. */
+export function clusterOf(kind, url, { balancer, ...options } = {}) {
+  const db = kind.createCluster(url, { balancer: { ...QUICK, ...balancer }, ...options });
+  onTestFinished(() => db.end({ force: true }));
+  const value = async (target, expression) => (await kind.query(target, `select ${expression} as v`))[0].v;
+  return {
+    db,
+    value,
+    where: (target) => value(target, kind.serverName),
+    write: (id, target = db.writer) => kind.query(target, `insert into items values (${id})`),
+    roles: () =>
+      db
+        .status()
+        .map((host) => host.role)
+        .join(' '),
+  };
+}
+
+export const idsOn = async (server) =>
+  (await server.admin('select id from items order by id')).map((row) => Number(row.id));
