@@ -72,7 +72,7 @@ export class Proxy {
     pair.joined = true;
     pair.upstream ??= connect({ port: this.target, host: LOOPBACK, noDelay: true })
       .on('error', () => {})
-      .on('close', () => pair.joined && client.end());
+      .on('close', () => pair.joined && client.unpipe().end().resume());
     client.pipe(pair.upstream).pipe(client);
   }
 }

@@ -25,9 +25,9 @@ export interface CreateCallback<T> extends HookCallback<T> {
 }
 
 /** Where `A` is not known, any parameters will do. */
-type CreateArguments<A extends readonly unknown[], C> = number extends A['length'] ? never[] : [...A, C];
+type CreateArguments<A extends readonly unknown[]> = number extends A['length'] ? never[] : [...A, UntypedCallback];
 
-// The next two types let the resource type be inferred in both styles of `create`; test/types holds them to that.
+// The next three types let the resource type be inferred in both styles of `create`; test/types holds them to that.
 
 /** The callback of a `create` that does not annotate it. Its last signature gives `CallsBack` nothing to infer from. */
 interface UntypedCallback {
@@ -37,10 +37,13 @@ interface UntypedCallback {
   readonly signal: AbortSignal;
 }
 
+/** `A`, in a form that it is not inferred from. `NoInfer` cannot be spread. */
+type Settled<A> = A extends infer Same extends readonly unknown[] ? Same : never;
+
 /** Infers `T` from an annotated callback. The first signature keeps it from typing parameters, which would fix `T`. */
 interface CallsBack<T, A extends readonly unknown[]> {
   <Unused extends never[]>(...args: Unused): never;
-  (...args: CreateArguments<A, (error: null, value?: T) => void>): unknown;
+  (...args: [...Settled<A>, (error: null, value?: T) => void]): unknown;
 }
 
 /** The options of a `Pool` of `T` whose `create` takes the arguments `A`. */
@@ -48,7 +51,7 @@ export interface PoolOptions<T, A extends readonly unknown[] = []> {
   /** Appears in debug lines, errors and metrics. Default: generated. */
   name?: string;
   /** Makes a resource from the pool's arguments. */
-  create: ((...args: CreateArguments<A, UntypedCallback>) => T | PromiseLike<T> | void) | CallsBack<T, A>;
+  create: ((...args: CreateArguments<A>) => T | PromiseLike<T> | void) | CallsBack<T, A>;
   /** Closes a resource. */
   destroy?: Hook<T>;
   /**

@@ -1,0 +1,46 @@
+// Usage: npm start -- [--chart file.svg]
+import { writeFileSync } from 'node:fs';
+import { constants } from 'node:os';
+import { parseArgs } from 'node:util';
+import { startPostgres } from '../harness/postgres';
+import { Sandbox } from '../harness/sandbox';
+import { drawChart } from './chart';
+import { runScenario } from './scenario';
+
+const { values } = parseArgs({ options: { chart: { type: 'string' } } });
+const sandbox = new Sandbox();
+let interrupted;
+const interrupt = (signal) =>
+  (interrupted ??= sandbox.close().then(() => process.exit(128 + constants.signals[signal])));
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, interrupt);
+process.stdout.on('error', () => interrupt('SIGPIPE'));
+
+const seconds = (ms, digits = 2) => `${(ms / 1000).toFixed(digits)} s`;
+const cells = (counts) => counts.map((count) => String(count || '.').padStart(5)).join('');
+
+function show({ at, reads, writes, fault, event }) {
+  const line = reads ? `${cells(reads)}   ${cells(writes)}` : fault ? `  >> ${fault}` : `     event: ${event}`;
+  if (!interrupted) console.log(`${seconds(at, 1).padStart(7)}${line}`);
+}
+
+try {
+  console.log('Starting PostgreSQL: a primary (db1) and two streaming replicas (db2, db3)…');
+  const fleet = await startPostgres({ sandbox });
+  const heading = cells(fleet.servers.map((server) => server.name));
+  console.log(`\n${'reads'.padStart(14)}${'writes'.padStart(19)}\n   time${heading}   ${heading}`);
+  const run = await runScenario(fleet, show).finally(fleet.close);
+  const { summary } = run;
+  console.log(`
+Failed reads:          ${summary.failedReads} of ${summary.reads}
+Failed writes:         ${summary.failedWrites} of ${summary.writes}, and ${summary.writesInFlight} in flight when the primary crashed
+Repeated or misrouted: ${summary.misdirected}
+Left hanging:          ${summary.hanging}
+Longest stall (read):  ${seconds(summary.longestStall)}
+Time to fail back:     ${seconds(summary.failBack[0])} after the crash, ${seconds(summary.failBack[1])} after the freeze
+Writes resumed:        ${seconds(summary.resume)} after the promotion began`);
+  if (values.chart) writeFileSync(values.chart, drawChart(run));
+  process.exitCode = run.passed ? 0 : 1;
+} catch (error) {
+  await interrupted;
+  throw error;
+}

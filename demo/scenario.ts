@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { openShop } from '../examples/postgres-failover';
+import { failures, slowest, startLoad, timeToServe } from '../harness/load';
+
+const TICK = 500;
+
+/** What happens, by the second at which it does. */
+const story = ([db1, db2, db3]) => [
+  [2, 'db2 crashes', () => db2.proxy.crash()],
+  [4, 'db2 returns', () => db2.proxy.restore()],
+  [6.5, 'db2 freezes', () => db2.proxy.freeze()],
+  [10.5, 'db2 returns', () => db2.proxy.restore()],
+  [14, 'db1 crashes', () => db1.proxy.crash()],
+  [15.5, 'db2 is promoted', () => db2.promote().then(() => db3.follow(db2))],
+  [18, 'db1 returns, writable', () => db1.proxy.restore()],
+  [21],
+];
+
+const tally = (names, results) => names.map((name) => results.filter((result) => result.server === name).length);
+
+/** Runs a steady load through the faults. `show` hears each `tick`, `fault` and `event` as it comes. */
+export async function runScenario({ servers, url }, show) {
+  const names = servers.map((server) => server.name);
+  const shop = openShop(url());
+  await shop.db.ready();
+  const start = performance.now();
+  const log = [];
+  const note = (entry) => show(log[log.push({ ...entry, at: performance.now() - start }) - 1]);
+  for (const event of ['down', 'up', 'primary']) {
+    shop.db.on(event, ({ port }) => note({ event: `${event} ${servers.find((server) => server.port === port).name}` }));
+  }
+
+  const reads = startLoad(shop.read, { workers: 8, pause: 10 });
+  const writes = startLoad(shop.write, { workers: 2, pause: 10 });
+  const counted = { reads: 0, writes: 0 };
+  const ticker = setInterval(() => {
+    note({
+      reads: tally(names, reads.results.slice(counted.reads)),
+      writes: tally(names, writes.results.slice(counted.writes)),
+    });
+    Object.assign(counted, { reads: reads.results.length, writes: writes.results.length });
+  }, TICK);
+  for (const [second, fault, cause] of story(servers)) {
+    await sleep(start + second * 1000 + 50 - performance.now());
+    if (fault) note({ fault });
+    await cause?.();
+  }
+  clearInterval(ticker);
+  const hanging = (await reads.stop()) + (await writes.stop());
+  await shop.db.end({ force: true });
+
+  const timesOf = (fault) => log.filter((entry) => entry.fault === fault).map((entry) => entry.at + start);
+  const [[crash], [promotion]] = [timesOf('db1 crashes'), timesOf('db2 is promoted')];
+  // The crash reaches the client a moment after it happens, and a write sent in that moment is in flight too.
+  const inFlight = failures(writes.results).filter(({ sent, at }) => sent < crash + 100 && at > crash);
+  const [{ twice }] = await servers[1].admin('select (count(*) - count(distinct id))::int as twice from items');
+  const summary = {
+    reads: reads.results.length,
+    failedReads: failures(reads.results).length,
+    writes: writes.results.length,
+    writesInFlight: inFlight.length,
+    failedWrites: failures(writes.results).length - inFlight.length,
+    misdirected: twice + writes.results.filter(({ server, sent }) => server === 'db1' && sent > promotion).length,
+    hanging,
+    longestStall: slowest(reads.results),
+    failBack: timesOf('db2 returns').map((at) => timeToServe(reads.results, 'db2', at)),
+    resume: timeToServe(writes.results, 'db2', promotion),
+  };
+  const faults = summary.failedReads + summary.failedWrites + summary.misdirected + hanging;
+  return { names, log, summary, passed: faults === 0 && [...summary.failBack, summary.resume].every(Number.isFinite) };
+}
