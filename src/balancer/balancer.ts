@@ -46,8 +46,9 @@ const USE_TERMS = { ...TERMS, retry: count(0) };
 
 const routers = new WeakMap<object, unknown>();
 
-/** The inside of `balancer`, for the rest of the library; `undefined` if it is no balancer. */
+/** @internal The inside of `balancer`, for the rest of the library; `undefined` if it is no balancer. */
 export function routerOf<T>(balancer: Balancer<T>): Router<T>;
+/** @internal */
 export function routerOf(balancer: unknown): Router<unknown> | undefined;
 export function routerOf(balancer: unknown): unknown {
   return routers.get(balancer as object);
@@ -103,6 +104,7 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
     if (member === undefined) return false;
     member.detach();
     router.roster.remove(member);
+    router.report.membersChanged();
     router.reroute();
     return true;
   }

@@ -8,11 +8,17 @@ import type { Supervisor } from './router.js';
 
 export const debug = createDebug('spillway:balancer');
 
+/** Hears what a balancer does, for metrics. */
+export interface BalancerObserver {
+  membersChanged(): void;
+  timedOut(): void;
+  failedOver(): void;
+}
+
 /** Everything that a balancer tells the outside: events, debug lines, and the wording of its errors. */
 export class Report<T> {
   emitter!: object;
-  /** Acquires that reached their deadline. */
-  timeouts = 0;
+  readonly observers = new Set<BalancerObserver>();
   /** The priority of the tier that was last in use. */
   #priority: number | undefined;
 
@@ -21,6 +27,10 @@ export class Report<T> {
     readonly label: string,
     private readonly roster: Roster<T>,
   ) {}
+
+  membersChanged(): void {
+    for (const observer of this.observers) observer.membersChanged();
+  }
 
   routed(member: Member<T>): void {
     debug('%s: routing to %s', this.label, member.engine.label);
@@ -48,6 +58,7 @@ export class Report<T> {
     if (!aloud || from === undefined || to === undefined || from === to) return;
     const event = to > from ? 'failover' : 'failback';
     debug('%s: %s from priority %d to %d', this.label, event, from, to);
+    if (to > from) for (const observer of this.observers) observer.failedOver();
     emitSafely(this.emitter, event, from, to);
   }
 
@@ -61,7 +72,7 @@ export class Report<T> {
   }
 
   timeoutError(timeout: number, supervisor: Supervisor | undefined): TimeoutError {
-    this.timeouts++;
+    for (const observer of this.observers) observer.timedOut();
     const serving = [...this.roster.members.values()].filter((member) => member.duty !== 'none');
     const failure = serving.find(({ engine }) => engine.creator.failure)?.engine.creator.failure;
     const cause = serving.length === 0 ? (supervisor?.absence() ?? this.unavailableError()) : failure;

@@ -90,6 +90,7 @@ export class Router<T> implements Source<T> {
   add(engine: Engine<T>, priority: number): void {
     const member = new Member(this, engine, this.roster.tier(priority));
     this.roster.add(member);
+    this.report.membersChanged();
     member.attach();
     this.reroute();
   }

@@ -10,6 +10,8 @@ const CALLBACK_HINT = ' (it neither called its callback nor settled a promise)';
 export interface Quota {
   /** The pool would start `count` creations, 0 included. Gives the number that it may start now. */
   request(count: number): number;
+  /** Why the pool is being held back, if it is. */
+  obstacle(): string | undefined;
 }
 
 /** Decides when a pool creates resources, and runs those creations. */

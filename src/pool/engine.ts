@@ -47,10 +47,7 @@ export class Engine<T> implements Source<T> {
     this.care = new Care(this);
     this.#housekeeper = new Housekeeper(this);
     this.queue = new WaitQueue(this.opts.acquisitionTimeout, {
-      timedOut: (timeout) => {
-        this.reporter.totals.timeouts++;
-        return this.reporter.timeoutError('acquire', timeout);
-      },
+      timedOut: (timeout) => this.reporter.timedOut(timeout),
       abandoned: () => this.dispatch(),
     });
     this.queue.tracing = this.opts.leakTrace === true;

@@ -17,6 +17,11 @@ export class Heap<V extends Arrival> {
     return this.#entries.length === 0 ? undefined : this.#entries[0];
   }
 
+  /** In no order. */
+  values(): V[] {
+    return this.#entries.map((entry) => entry.value);
+  }
+
   add(value: V, rank: number): HeapEntry<V> {
     const entry = { value, rank, index: this.#entries.length };
     this.#entries.push(entry);

@@ -1,6 +1,6 @@
 import { moment, now, type Moment } from './clock.js';
 import type { Engine } from './engine.js';
-import type { Loan } from './lease.js';
+import type { Loan, Seat } from './lease.js';
 import { List } from './list.js';
 import type { Trace } from './wait-queue.js';
 
@@ -27,7 +27,7 @@ export type DestroyReason =
 export const LIFETIME_JITTER = 0.1;
 
 /** A resource and what its pool knows about it. */
-export class Slot<T> {
+export class Slot<T> implements Seat<T> {
   /** Only `Inventory` changes this. A new resource passes through `checking` without a check. */
   state: ResourceState = 'checking';
   previous: Slot<T> | undefined = undefined;
@@ -47,7 +47,6 @@ export class Slot<T> {
   unwatch: (() => void) | undefined = undefined;
   readonly createdAt = now();
   readonly expiresAt: number;
-  /** What every immediate acquire of it returns, so that those allocate nothing. */
   readonly promise: Promise<T>;
 
   constructor(

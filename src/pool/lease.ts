@@ -1,7 +1,7 @@
 import { performPlain, type Callback } from './callbacks.js';
 import { keepAlive } from './clock.js';
 import type { RevokedError } from './errors.js';
-import type { Slot } from './inventory.js';
+import type { DestroyReason } from './inventory.js';
 import type { Pool } from './pool.js';
 
 /** One loan of one resource. Once it is over, its methods have no effect, whoever holds the resource by then. */
@@ -17,6 +17,22 @@ export interface Lease<T> extends Disposable, AsyncDisposable {
   destroy(callback?: Callback): Promise<void>;
 }
 
+/** What a loan is a loan of: a resource's slot in a pool, or one sharer's place on it. */
+export interface Seat<T> {
+  readonly resource: T;
+  /** The resource as a settled promise, so that an immediate acquire allocates nothing. */
+  readonly promise: Promise<T>;
+  loan: Loan<T> | undefined;
+  readonly engine: Keeper<T>;
+}
+
+/** Where a seat goes back to. */
+export interface Keeper<T> {
+  readonly pool: Pool<T>;
+  release(seat: Seat<T>): boolean;
+  retire(seat: Seat<T>, reason: DestroyReason, cause?: unknown): Promise<void>;
+}
+
 /** The `use` that is running a task on a loan. */
 export interface Holder {
   /** Whether the task may be abandoned and run again elsewhere. */
@@ -25,22 +41,22 @@ export interface Holder {
   revoked(reason: RevokedError): void;
 }
 
-/** The implementation of `Lease`. The loan lasts while its slot points to it. */
+/** The implementation of `Lease`. The loan lasts while its seat points to it. */
 export class Loan<T> implements Lease<T> {
   readonly resource: T;
-  readonly #slot: Slot<T>;
+  readonly #seat: Seat<T>;
   #holder: Holder | undefined;
   #controller: AbortController | undefined;
   #loss: RevokedError | undefined;
 
-  constructor(slot: Slot<T>) {
-    this.resource = slot.resource;
-    this.#slot = slot;
-    slot.loan = this;
+  constructor(seat: Seat<T>) {
+    this.resource = seat.resource;
+    this.#seat = seat;
+    seat.loan = this;
   }
 
   get pool(): Pool<T> {
-    return this.#slot.engine.pool;
+    return this.#seat.engine.pool;
   }
 
   get signal(): AbortSignal {
@@ -50,16 +66,16 @@ export class Loan<T> implements Lease<T> {
   }
 
   release(): boolean {
-    const slot = this.#slot;
-    return slot.loan === this && slot.engine.release(slot);
+    const seat = this.#seat;
+    return seat.loan === this && seat.engine.release(seat);
   }
 
   destroy(callback?: Callback): Promise<void> {
     return performPlain(async () => {
-      const slot = this.#slot;
-      if (slot.loan !== this) return;
-      slot.loan = undefined;
-      await keepAlive(slot.engine.retire(slot, 'requested'));
+      const seat = this.#seat;
+      if (seat.loan !== this) return;
+      seat.loan = undefined;
+      await keepAlive(seat.engine.retire(seat, 'requested'));
     }, callback);
   }
 
@@ -73,8 +89,8 @@ export class Loan<T> implements Lease<T> {
 
   // The library's side of a loan is static, so that it is not on the object that users hold.
 
-  static slotOf<T>(loan: Loan<T>): Slot<T> {
-    return loan.#slot;
+  static seatOf<T>(loan: Loan<T>): Seat<T> {
+    return loan.#seat;
   }
 
   static isLost<T>(loan: Loan<T>): boolean {

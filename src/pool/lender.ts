@@ -22,16 +22,45 @@ export const TERMS: Readers<Terms> = { timeout: duration, signal: abortSignal, p
 /** Borrows from `source` on checked terms: the resource, or with `wantsLease` a `Loan`. */
 export function borrow<T, V>(source: Source<T>, terms: Terms | undefined, wantsLease: boolean): Promise<V> {
   if (terms?.signal?.aborted) return Promise.reject(terms.signal.reason);
-  const slot = source.take();
-  if (slot !== undefined) return (wantsLease ? Promise.resolve(new Loan(slot)) : slot.promise) as Promise<V>;
+  const seat = source.take();
+  if (seat !== undefined) return (wantsLease ? Promise.resolve(new Loan(seat)) : seat.promise) as Promise<V>;
   const waiter = new Waiter(wantsLease);
   source.wait(waiter, terms);
   return waiter.promise as Promise<V>;
 }
 
 /** Runs `task` on a resource from `source`, on checked terms. */
-export function runTask<T, R>(source: Source<T>, task: Task<T, R>, terms: RunTerms | undefined): Promise<R> {
+function runTask<T, R>(source: Source<T>, task: Task<T, R>, terms: RunTerms | undefined): Promise<R> {
   return new Promise((resolve, reject) => new Run(source, task, terms, resolve, reject).start());
+}
+
+/** `acquire` or `lease` on a caller's own arguments. */
+export function performBorrow<T, V>(
+  source: Source<T>,
+  method: 'acquire' | 'lease',
+  options: unknown,
+  callback: unknown,
+): Promise<V> {
+  const action = (given: unknown): Promise<V> =>
+    borrow(source, given === undefined ? given : readOptions(method, given, TERMS), method === 'lease');
+  return perform(action, options, callback);
+}
+
+/** `use` on a caller's own arguments. `readers` check its options. */
+export function performUse<T, R>(
+  source: Source<T>,
+  readers: Readers<Terms>,
+  task: unknown,
+  options: unknown,
+  callback: unknown,
+): Promise<R> {
+  const action = (given: unknown): Promise<R> =>
+    runTask<T, R>(
+      source,
+      callable(task, 'The task of use'),
+      given === undefined ? given : readOptions('use', given, readers),
+    );
+  return perform(action, options, callback);
 }
 
 /** The three ways to borrow, which `Pool` and `Balancer` share. `U` is the options of `use`. */
@@ -51,7 +80,7 @@ export abstract class Lender<T, Events extends Record<keyof Events, unknown[]>, 
   acquire(options: AcquireOptions | undefined, callback?: Callback<T>): Promise<T>;
   acquire(options?: unknown, callback?: unknown): Promise<T> {
     if (options === undefined && callback === undefined) return borrow(this.#source, undefined, false);
-    return this.#borrow('acquire', options, callback);
+    return performBorrow(this.#source, 'acquire', options, callback);
   }
 
   /** Borrows a resource as a `Lease`, which is safe to release twice and works with `using`. */
@@ -59,7 +88,7 @@ export abstract class Lender<T, Events extends Record<keyof Events, unknown[]>, 
   lease(options: AcquireOptions | undefined, callback?: Callback<Lease<T>>): Promise<Lease<T>>;
   lease(options?: unknown, callback?: unknown): Promise<Lease<T>> {
     if (options === undefined && callback === undefined) return borrow(this.#source, undefined, true);
-    return this.#borrow('lease', options, callback);
+    return performBorrow(this.#source, 'lease', options, callback);
   }
 
   /** Runs `task` on a resource, always releases it, and gives the task's outcome. */
@@ -69,20 +98,6 @@ export abstract class Lender<T, Events extends Record<keyof Events, unknown[]>, 
     if (options === undefined && callback === undefined && typeof task === 'function') {
       return runTask(this.#source, task, undefined);
     }
-    return this.#use(task, options, callback);
-  }
-
-  // Apart from the methods above, because a closure in those would cost the plain call an allocation.
-
-  #borrow<V>(method: 'acquire' | 'lease', options: unknown, callback: unknown): Promise<V> {
-    const action = (given: unknown): Promise<V> =>
-      borrow(this.#source, given === undefined ? given : readOptions(method, given, TERMS), method === 'lease');
-    return perform(action, options, callback);
-  }
-
-  #use<R>(task: unknown, options: unknown, callback: unknown): Promise<R> {
-    const action = (given: unknown): Promise<R> =>
-      runTask<T, R>(this.#source, callable(task, 'The task of use'), readOptions('use', given, this.#useReaders));
-    return perform(action, options, callback);
+    return performUse(this.#source, this.#useReaders, task, options, callback);
   }
 }

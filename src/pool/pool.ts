@@ -63,15 +63,13 @@ export interface ResourceInfo {
 
 const engines = new WeakMap<object, unknown>();
 
-/** The inside of `pool`, for the rest of the library; `undefined` if it is no pool. */
+/** @internal The inside of `pool`, for the rest of the library; `undefined` if it is no pool. */
 export function engineOf<T>(pool: Pool<T>): Engine<T>;
+/** @internal */
 export function engineOf(pool: unknown): Engine<unknown> | undefined;
 export function engineOf(pool: unknown): unknown {
   return engines.get(pool as object);
 }
-
-/** The events that cost something on every loan, and so are worked out only once somebody listens. */
-const LOAN_EVENTS: readonly unknown[] = ['acquire', 'release', 'saturated', 'unsaturated', 'idle'];
 
 /** Lends out resources of type `T`, which it creates from the arguments `A`, checks, and destroys. */
 export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends Lender<
@@ -97,11 +95,12 @@ export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends 
     engine.dispatch();
   }
 
+  // Not by a `newListener` listener, which `removeAllListeners` would take away.
   static {
     for (const method of ['on', 'addListener', 'prependListener'] as const) {
       const inherited = this.prototype[method];
       const value = function (this: Pool<unknown>, event: unknown, listener: unknown): unknown {
-        if (LOAN_EVENTS.includes(event)) this.#engine.reporter.observe();
+        this.#engine.reporter.reconsider(event);
         return Reflect.apply(inherited, this, [event, listener]);
       };
       Object.defineProperty(this.prototype, method, { value, writable: true, configurable: true });

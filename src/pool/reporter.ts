@@ -8,18 +8,23 @@ import type { Waiter } from './wait-queue.js';
 
 const debug = createDebug('spillway:pool');
 
-/** Hears the timings of a pool, in milliseconds. */
-export interface Stopwatch {
+/** The events that cost something on every loan, and so are worked out only once somebody listens. */
+const LOAN_EVENTS = ['acquire', 'release', 'saturated', 'unsaturated', 'idle'] as const;
+
+/** Hears what a pool does, for metrics. Times are milliseconds. */
+export interface Observer {
   created(took: number): void;
   lent(slot: object, waited: number): void;
   returned(slot: object): void;
+  timedOut(): void;
+  leaked(): void;
 }
 
 /** Everything that a pool tells the outside: events, debug lines, totals, and the wording of its timeouts and leaks. */
 export class Reporter<T> {
   /** Whether anybody follows single loans. While not, the engine skips `lent`, `released` and `load`. */
   observed = debug.enabled;
-  readonly stopwatches = new Set<Stopwatch>();
+  readonly observers = new Set<Observer>();
   readonly totals = { created: 0, destroyed: 0, acquired: 0, timeouts: 0, failures: 0, leaks: 0 };
   readonly #engine: Engine<T>;
   #saturated = false;
@@ -30,10 +35,13 @@ export class Reporter<T> {
     this.#engine = engine;
   }
 
-  observe(): void {
-    if (this.observed) return;
-    const { inventory, opts, queue } = this.#engine;
-    this.observed = true;
+  /** Call when a listener for `event` is about to be added, or with no event when `observers` has changed. */
+  reconsider(event?: unknown): void {
+    const { inventory, opts, queue, pool } = this.#engine;
+    const was = this.observed;
+    const heard = LOAN_EVENTS.some((each) => each === event || pool.listenerCount(each) > 0);
+    this.observed = heard || this.observers.size > 0 || debug.enabled;
+    if (was) return;
     this.#saturated = inventory.lent >= opts.max;
     this.#busy = inventory.lent + queue.size > 0;
   }
@@ -41,14 +49,14 @@ export class Reporter<T> {
   created(resource: T, took: number | undefined): void {
     this.totals.created++;
     debug('%s: created a resource', this.#engine.label);
-    if (took !== undefined) for (const stopwatch of this.stopwatches) stopwatch.created(took);
+    if (took !== undefined) for (const observer of this.observers) observer.created(took);
     this.#emit('create', resource);
   }
 
   retired(slot: Slot<T>, reason: DestroyReason): void {
     this.totals.destroyed++;
     debug('%s: destroying a resource (%s)', this.#engine.label, reason);
-    for (const stopwatch of this.stopwatches) stopwatch.returned(slot);
+    for (const observer of this.observers) observer.returned(slot);
     this.#emit('destroy', slot.resource, reason);
   }
 
@@ -58,14 +66,14 @@ export class Reporter<T> {
 
   lent(slot: Slot<T>, waiter: Waiter | undefined): void {
     if (debug.enabled) debug('%s: lent a resource; %d on loan', this.#engine.label, this.#engine.inventory.lent);
-    for (const stopwatch of this.stopwatches) stopwatch.lent(slot, waiter ? now() - waiter.since.start : 0);
+    for (const observer of this.observers) observer.lent(slot, waiter ? now() - waiter.since.start : 0);
     this.#emit('acquire', slot.resource);
     this.load();
   }
 
   released(slot: Slot<T>): void {
     if (debug.enabled) debug('%s: got a resource back', this.#engine.label);
-    for (const stopwatch of this.stopwatches) stopwatch.returned(slot);
+    for (const observer of this.observers) observer.returned(slot);
     this.#emit('release', slot.resource);
   }
 
@@ -94,12 +102,19 @@ export class Reporter<T> {
     error.stack = `LeakError: ${error.message}${frames === undefined ? '' : `\n${frames}`}`;
     queue.tracing = opts.leakTrace !== false;
     this.totals.leaks++;
+    for (const observer of this.observers) observer.leaked();
     if (!this.#emit('leak', error, slot.resource)) process.emitWarning(error);
   }
 
   closed(): void {
     debug('%s: closed', this.#engine.label);
     this.#emit('close');
+  }
+
+  timedOut(timeout: number): TimeoutError {
+    this.totals.timeouts++;
+    for (const observer of this.observers) observer.timedOut();
+    return this.timeoutError('acquire', timeout);
   }
 
   /** The error for a call that has waited `timeout` milliseconds in vain. */
@@ -119,7 +134,7 @@ export class Reporter<T> {
     const counts = Object.entries({ creating, checking, resetting, destroying }).filter(([, count]) => count > 0);
     const states = [...counts.map(([state, count]) => `${count} ${state}`), `${lent} lent${oldest}`].join(', ');
     if (creator.failure !== undefined) return `cannot create a resource: ${messageOf(creator.failure)} (${states})`;
-    return `no resource became ready (${states})`;
+    return `${creator.quota?.obstacle() ?? 'no resource became ready'} (${states})`;
   }
 
   /** A scan, so it is done once for all the callers that time out together. */

@@ -34,8 +34,8 @@ export class Run<T, R> implements Holder {
   /** `resumes` is the caller's last turn in the queue, if the task could not start on what that brought. */
   start(resumes?: Waiter): void {
     if (this.terms?.signal?.aborted) return this.reject(this.terms.signal.reason);
-    const slot = this.source.take();
-    if (slot !== undefined) return this.#run(new Loan(slot));
+    const seat = this.source.take();
+    if (seat !== undefined) return this.#run(new Loan(seat));
     this.#wait(resumes === undefined ? this.terms : { ...this.terms, resumes });
   }
 
@@ -85,13 +85,13 @@ export class Run<T, R> implements Holder {
 
   #fail(loan: Loan<T>, error: unknown): void {
     if (this.#loan !== loan) return;
-    const slot = Loan.slotOf(loan);
-    const { isBroken } = slot.engine.opts;
+    const seat = Loan.seatOf(loan);
+    const { isBroken } = seat.engine.pool.opts;
     const broken = isBroken !== undefined && askSafely('isBroken', () => isBroken(toError(error)), true);
     // From here the task's own error is the outcome, even if reporting it takes its server down.
     Loan.hold(loan, undefined);
-    const serverFailed = this.source.blame(slot, error);
-    if (broken && slot.loan === loan) void slot.engine.retire(slot, 'broken', error);
+    const serverFailed = this.source.blame(seat, error);
+    if (broken && seat.loan === loan) void seat.engine.retire(seat, 'broken', error);
     else loan.release();
     if (broken || serverFailed || Loan.isLost(loan)) this.#repeat(error);
     else this.reject(error);

@@ -1,14 +1,14 @@
-import type { Slot } from './inventory.js';
+import type { Seat } from './lease.js';
 import type { Waiter, WaitTerms } from './wait-queue.js';
 
 /** Where `acquire`, `lease` and `use` get resources from: a pool's engine or a balancer's router. */
 export interface Source<T> {
   /** Lends a resource now if that keeps nobody waiting. */
-  take(): Slot<T> | undefined;
+  take(): Seat<T> | undefined;
   /** Queues a caller for whom `take` had nothing, or rejects it. */
   wait(waiter: Waiter, terms: WaitTerms | undefined): void;
   /** Hears that a task failed on a resource. Tells whether the resource's server is to blame. */
-  blame(slot: Slot<T>, error: unknown): boolean;
+  blame(seat: Seat<T>, error: unknown): boolean;
 }
 
 /**

@@ -115,12 +115,24 @@ export class WaitQueue {
     this.#owner = owner;
   }
 
+  /** An empty queue whose waiters time out when and as those of this one do. */
+  sibling(abandoned: () => void): WaitQueue {
+    return new WaitQueue(this.#timeout, { timedOut: (timeout) => this.#owner.timedOut(timeout), abandoned });
+  }
+
   /** The waiter to serve next. */
   get first(): Waiter | undefined {
     const usual = this.#usual.first;
     if (this.size === this.#usual.size) return usual;
     const other = this.#line.first!.value;
     return usual?.precedes(other) ? usual : other;
+  }
+
+  /** Everybody, in the order in which they would be served. O(n log n). */
+  inOrder(): Waiter[] {
+    const waiters = this.#line.values();
+    for (let waiter = this.#usual.first; waiter !== undefined; waiter = waiter.next) waiters.push(waiter);
+    return waiters.sort((a, b) => (a.precedes(b) ? -1 : 1));
   }
 
   /** The signal in `terms` must not be aborted yet. */

@@ -1,0 +1,104 @@
+import type * as Sdk from '@aws-sdk/client-dynamodb';
+import { invalid, text } from '../pool/input.js';
+import { loadPeer } from '../pool/peer.js';
+import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
+import { FORMAT, survey, unknownFormat, type LeaseRecord } from './records.js';
+
+const { BatchGetItemCommand, UpdateItemCommand } = loadPeer<typeof Sdk>('@aws-sdk/client-dynamodb', 'leases/dynamodb');
+
+/** The most keys that DynamoDB reads in one request. */
+const BATCH = 100;
+
+const HELD_BY_US = '#holder = :holder AND (#until = :never OR #until > :now)';
+
+type Item = Record<string, Sdk.AttributeValue>;
+
+const endOf = (ttl: number): number => (ttl === 0 ? 0 : Math.ceil(Date.now() + ttl));
+
+/**
+ * Keeps leases in a DynamoDB table whose partition key is the string `key`, by conditional writes. DynamoDB has no
+ * clock to offer, so expiry rests on the clocks of the machines that use it.
+ */
+export class DynamoDBDriver implements LeaseDriver {
+  readonly #client: Sdk.DynamoDBClient;
+  readonly #table: string;
+
+  constructor(client: Sdk.DynamoDBClient, table: string) {
+    if (typeof client?.send !== 'function')
+      throw invalid('The first argument of DynamoDBDriver', client, 'a DynamoDBClient');
+    this.#client = client;
+    this.#table = text(table, 'The table of DynamoDBDriver');
+  }
+
+  async acquire(request: LeaseRequest): Promise<LeaseGrant> {
+    const { holder } = request;
+    const { records, unread } = await this.#read(request.candidates.map(({ key }) => key));
+    const { free, retryIn } = survey(request, records, Date.now());
+    for (const { key, ttl } of free.filter((candidate) => !unread.has(candidate.key))) {
+      // The last clause lets the SDK repeat a write whose answer was lost.
+      const taken = await this.#update(
+        key,
+        'SET #format = :format, #holder = :holder, #until = :until ADD #token :one',
+        'attribute_not_exists(#format) OR (#format = :format AND ' +
+          '(attribute_not_exists(#holder) OR (#until <> :never AND #until <= :now) OR #holder = :holder))',
+        { holder, until: endOf(ttl), format: FORMAT, one: 1 },
+      );
+      if (taken !== undefined) return { key, token: Number(taken.token?.N) };
+    }
+    // Others were quicker for those that looked free, so there is no telling when to look again.
+    return { retryIn: free.length > 0 ? Infinity : retryIn };
+  }
+
+  async extend(key: string, holder: string, ttl: number): Promise<boolean> {
+    return (await this.#update(key, 'SET #until = :until', HELD_BY_US, { holder, until: endOf(ttl) })) !== undefined;
+  }
+
+  async release(key: string, holder: string): Promise<boolean> {
+    return (await this.#update(key, 'SET #until = :now REMOVE #holder', HELD_BY_US, { holder })) !== undefined;
+  }
+
+  /** `unread` are the keys that a throttled table left out. */
+  async #read(keys: string[]): Promise<{ records: Map<string, LeaseRecord>; unread: Set<string | undefined> }> {
+    const records = new Map<string, LeaseRecord>();
+    const unread = new Set<string | undefined>();
+    for (let start = 0; start < keys.length; start += BATCH) {
+      const Keys = keys.slice(start, start + BATCH).map((key) => ({ key: { S: key } }));
+      const command = new BatchGetItemCommand({ RequestItems: { [this.#table]: { Keys, ConsistentRead: true } } });
+      const { Responses, UnprocessedKeys } = await this.#client.send(command);
+      for (const { key } of UnprocessedKeys?.[this.#table]?.Keys ?? []) unread.add(key?.S);
+      for (const { key, format, token, holder, until } of Responses?.[this.#table] ?? []) {
+        if (Number(format?.N) !== FORMAT) throw unknownFormat(format?.N);
+        records.set(key!.S!, { token: Number(token?.N), holder: holder?.S, until: Number(until?.N) || Infinity });
+      }
+    }
+    return { records, unread };
+  }
+
+  /** Gives the new item, or `undefined` if `condition` does not hold. */
+  async #update(
+    key: string,
+    update: string,
+    condition: string,
+    given: Record<string, string | number>,
+  ): Promise<Item | undefined> {
+    const values = Object.entries({ ...given, now: Date.now(), never: 0 });
+    const names = `${update} ${condition}`.match(/#\w+/g)!;
+    const command = new UpdateItemCommand({
+      TableName: this.#table,
+      Key: { key: { S: key } },
+      UpdateExpression: update,
+      ConditionExpression: condition,
+      ExpressionAttributeNames: Object.fromEntries(names.map((name) => [name, name.slice(1)])),
+      ExpressionAttributeValues: Object.fromEntries(
+        values.map(([name, value]) => [`:${name}`, typeof value === 'string' ? { S: value } : { N: String(value) }]),
+      ),
+      ReturnValues: 'ALL_NEW',
+    });
+    try {
+      return (await this.#client.send(command)).Attributes;
+    } catch (error) {
+      if ((error as Error).name === 'ConditionalCheckFailedException') return undefined;
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,41 @@
+import { now } from '../pool/clock.js';
+import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
+import { isHeld, survey, type LeaseRecord } from './records.js';
+
+/** Keeps leases in this process. Pools that are given the same instance exclude each other. */
+export class MemoryDriver implements LeaseDriver {
+  readonly #records = new Map<string, LeaseRecord>();
+  readonly #watchers = new Set<{ onRelease: () => void }>();
+
+  async acquire(request: LeaseRequest): Promise<LeaseGrant> {
+    const { free, retryIn } = survey(request, this.#records, now());
+    if (free[0] === undefined) return { retryIn };
+    const { key, ttl } = free[0];
+    const token = (this.#records.get(key)?.token ?? 0) + 1;
+    this.#records.set(key, { token, holder: request.holder, until: now() + (ttl || Infinity) });
+    return { key, token };
+  }
+
+  async extend(key: string, holder: string, ttl: number): Promise<boolean> {
+    return this.#change(key, holder, { until: now() + (ttl || Infinity) });
+  }
+
+  async release(key: string, holder: string): Promise<boolean> {
+    if (!this.#change(key, holder, { holder: undefined, until: now() })) return false;
+    for (const { onRelease } of this.#watchers) onRelease();
+    return true;
+  }
+
+  watch(onRelease: () => void): () => void {
+    const watcher = { onRelease };
+    this.#watchers.add(watcher);
+    return () => void this.#watchers.delete(watcher);
+  }
+
+  #change(key: string, holder: string, change: Partial<LeaseRecord>): boolean {
+    const record = this.#records.get(key);
+    if (!isHeld(record, now()) || record.holder !== holder) return false;
+    Object.assign(record, change);
+    return true;
+  }
+}

@@ -1,0 +1,131 @@
+import { perform, performPlain, type Callback } from '../pool/callbacks.js';
+import { backgroundTimer, keepAlive, now } from '../pool/clock.js';
+import { RevokedError } from '../pool/errors.js';
+import { duration, type Duration } from '../pool/input.js';
+import type { Grant, Store } from './store.js';
+
+/** The sole right to one resource, for a time. Once it is over, its methods have no effect. */
+export interface TimedLease<T> extends AsyncDisposable {
+  readonly resource: T;
+  readonly key: string;
+  /** Higher than that of every earlier lease of this resource. Send it along, and have the resource refuse lower ones. */
+  readonly token: number;
+  /** Aborts, with a `RevokedError`, when the lease expires or is lost. */
+  readonly signal: AbortSignal;
+  /** Frees the resource. `false` if the lease was over, or the store could not be told. It never rejects. */
+  release(callback?: Callback<boolean>): Promise<boolean>;
+  /** Makes the lease last `ttl` from now; by default, its last ttl. `false` if it was over. */
+  extend(callback?: Callback<boolean>): Promise<boolean>;
+  extend(ttl: Duration | undefined, callback?: Callback<boolean>): Promise<boolean>;
+}
+
+/** What a tenure needs from its pool. */
+export interface Landlord {
+  readonly label: string;
+  readonly store: Store;
+  /** The lease is over. `freed` settles when the store has been told, or could not be. */
+  ended(key: string, lost: boolean, freed: Promise<unknown>): void;
+}
+
+/** The implementation of `TimedLease`. */
+export class Tenure<T> implements TimedLease<T> {
+  readonly resource: T;
+  readonly key: string;
+  readonly token: number;
+  readonly #grant: Grant;
+  readonly #landlord: Landlord;
+  readonly #controller = new AbortController();
+  #ttl: number;
+  #until = Infinity;
+  #over = false;
+  #expiry: NodeJS.Timeout | undefined;
+  #renewal: NodeJS.Timeout | undefined;
+  /** Extensions go one at a time, so that the last to be answered is the last that the store applied. */
+  #extending: Promise<unknown> = Promise.resolve();
+
+  constructor(resource: T, grant: Grant, ttl: number, landlord: Landlord) {
+    this.resource = resource;
+    this.key = grant.key;
+    this.token = grant.token;
+    this.#grant = grant;
+    this.#landlord = landlord;
+    this.#ttl = ttl;
+    this.#lastUntil(grant.askedAt + (ttl || Infinity));
+  }
+
+  get signal(): AbortSignal {
+    this.#isLive();
+    return this.#controller.signal;
+  }
+
+  release(callback?: Callback<boolean>): Promise<boolean> {
+    return performPlain(async () => this.#isLive() && keepAlive(this.#end(undefined)), callback);
+  }
+
+  extend(ttl?: unknown, callback?: unknown): Promise<boolean> {
+    const action = (given: unknown): Promise<boolean> =>
+      keepAlive(this.#extend(given === undefined ? undefined : duration(given, 'The ttl of extend')));
+    return perform(action, ttl, callback);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.release();
+  }
+
+  /** Extends the lease at every third of its ttl, so that it outlives one failed renewal. */
+  static renew(tenure: Tenure<unknown>): void {
+    if (tenure.#over || tenure.#ttl === 0) return;
+    const again = (): void => Tenure.renew(tenure);
+    const delay = Math.min(tenure.#ttl, tenure.#until - now()) / 3;
+    tenure.#renewal = backgroundTimer(
+      () => void tenure.#extend(undefined).then(again, again),
+      Math.max(delay, tenure.#ttl / 20),
+    );
+  }
+
+  static revoke(tenure: Tenure<unknown>, why: string): void {
+    if (tenure.#over) return;
+    const { label, store } = tenure.#landlord;
+    void tenure.#end(new RevokedError(`${label}: the lease ${why}`, store.failure));
+  }
+
+  #extend(given: number | undefined): Promise<boolean> {
+    const extension = this.#extending.then(async () => {
+      if (!this.#isLive()) return false;
+      const ttl = given ?? this.#ttl;
+      const until = now() + (ttl || Infinity);
+      // A shorter ttl may take effect even if the answer is lost.
+      this.#lastUntil(Math.min(this.#until, until));
+      if (!(await this.#landlord.store.extend(this.#grant, ttl))) Tenure.revoke(this, 'was lost');
+      if (this.#over) return false;
+      this.#ttl = ttl;
+      this.#lastUntil(until);
+      return true;
+    });
+    this.#extending = extension.catch(() => {});
+    return extension;
+  }
+
+  #lastUntil(until: number): void {
+    this.#until = until;
+    clearTimeout(this.#expiry);
+    if (until < Infinity)
+      this.#expiry = backgroundTimer(() => this.#isLive() && this.#lastUntil(until), Math.max(0, until - now()));
+  }
+
+  /** Looks at the clock, since a process that was paused runs its code before its timers. */
+  #isLive(): boolean {
+    if (now() >= this.#until) Tenure.revoke(this, 'expired');
+    return !this.#over;
+  }
+
+  #end(loss: RevokedError | undefined): Promise<boolean> {
+    this.#over = true;
+    clearTimeout(this.#expiry);
+    clearTimeout(this.#renewal);
+    if (loss !== undefined) this.#controller.abort(loss);
+    const freed = this.#landlord.store.release(this.#grant, this.#until);
+    this.#landlord.ended(this.key, loss !== undefined, freed);
+    return freed;
+  }
+}

@@ -1,0 +1,5 @@
+export { KeyedPool, type KeyedPoolEvents, type KeyedPoolOptions } from './keyed.js';
+export { limit, type Limiter, type LimitOptions } from './limit.js';
+export { ObjectPool, type ObjectPoolOptions } from './objects.js';
+export { pooled, proxy, type Proxied } from './proxy.js';
+export { shared, type Shared, type SharedOptions } from './shared.js';

@@ -1,0 +1,76 @@
+import { EventEmitter } from 'node:events';
+import { performPlain, type Callback } from '../pool/callbacks.js';
+import { emitSafely } from '../pool/emitter.js';
+import { callHook, type HookCallback } from '../pool/hooks.js';
+import { bound, callable, duration, readOptions, text, type Duration, type Numeric } from '../pool/input.js';
+import { POOL_ALIASES } from '../pool/options.js';
+import { Pool } from '../pool/pool.js';
+
+/** The options of `limit`. */
+export interface LimitOptions {
+  /** Appears in debug lines and errors. Default: `'limit'`. */
+  name?: string;
+  /** The longest that a task waits for its turn. Default: 0 ms, for ever. */
+  acquisitionTimeout?: Duration;
+  /** A task that runs longer causes a process warning. Default: 0 ms, off. */
+  leakDetectionThreshold?: Duration;
+  /** The most tasks that wait; more get a `QueueFullError`. Default: `Infinity`. */
+  maxWaiting?: Numeric;
+}
+
+/** The events of a limiter, as on `Pool`. */
+export interface LimiterEvents {
+  saturated: [];
+  unsaturated: [];
+  idle: [];
+}
+
+const READERS = { name: text, acquisitionTimeout: duration, leakDetectionThreshold: duration, maxWaiting: bound(0) };
+
+/** Runs a bounded number of tasks at once, in order of arrival. It is a pool of permits. */
+export class Limiter extends EventEmitter<LimiterEvents> {
+  readonly #permits: Pool<object>;
+
+  /** @internal */
+  constructor(n: unknown, options: unknown) {
+    super();
+    this.#permits = new Pool({
+      ...{ name: 'limit', acquisitionTimeout: 0, leakDetectionThreshold: 0, idleTimeout: 0, min: 0 },
+      ...readOptions<LimitOptions>('limit', options, READERS, POOL_ALIASES),
+      max: bound(1)(n, 'The first argument of limit'),
+      create: () => ({}),
+    });
+    for (const event of ['saturated', 'unsaturated', 'idle'] as const)
+      this.#permits.on(event, () => emitSafely(this, event));
+  }
+
+  /** The tasks that are running. */
+  get running(): number {
+    return this.#permits.borrowed;
+  }
+
+  /** The tasks that wait for their turn. */
+  get waiting(): number {
+    return this.#permits.waiting;
+  }
+
+  /**
+   * Runs `task(...args)` in its turn, and gives its outcome. Like a hook, the task returns a value or a promise, or
+   * declares one more parameter and calls it. A function after the arguments is the caller's callback.
+   */
+  run<A extends unknown[], R>(task: (...args: A) => R, ...args: A): Promise<Awaited<R>>;
+  run<A extends unknown[], R>(task: (...args: [...A, HookCallback<R>]) => unknown, ...args: A): Promise<R>;
+  run<A extends unknown[], R>(task: (...args: A) => R, ...args: [...A, Callback<Awaited<R>>]): Promise<Awaited<R>>;
+  run(task: unknown, ...args: unknown[]): Promise<unknown> {
+    const callback = typeof args.at(-1) === 'function' ? args.pop() : undefined;
+    return performPlain(() => {
+      const checked = callable<() => unknown>(task, 'The task of run');
+      return this.#permits.use(() => callHook(checked, args));
+    }, callback);
+  }
+}
+
+/** A limiter that runs at most `n` tasks at once. */
+export function limit(n: Numeric, options?: LimitOptions): Limiter {
+  return new Limiter(n, options);
+}

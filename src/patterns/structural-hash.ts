@@ -1,0 +1,27 @@
+import { badInput } from '../pool/input.js';
+
+const identities = new WeakMap<WeakKey, number>();
+let identified = 0;
+
+/** A string that is the same for plain data of the same structure. Instances of classes count by identity. */
+export function structuralHash(key: unknown, ancestors: readonly unknown[] = []): string {
+  if (typeof key === 'string') return JSON.stringify(key);
+  if (typeof key === 'symbol' && Symbol.keyFor(key) !== undefined) return `Symbol(${JSON.stringify(key.description)})`;
+  if (Object(key) !== key && typeof key !== 'symbol') return `${typeof key}:${String(key)}`;
+  if (key instanceof Date) return `Date(${key.getTime()})`;
+  if (key instanceof URL) return `URL(${JSON.stringify(key.href)})`;
+  if (key instanceof Uint8Array) return `Bytes(${Buffer.from(key).toString('hex')})`;
+
+  if (ancestors.includes(key)) throw badInput('A key must not contain itself. For such keys, give a "hash" option');
+  const inner = (value: unknown): string => structuralHash(value, [...ancestors, key]);
+  if (Array.isArray(key)) return `[${Array.from(key, inner).join()}]`;
+  if ([Object.prototype, null].includes(Object.getPrototypeOf(key))) {
+    const fields = Object.entries(key as object).filter(([, value]) => value !== undefined);
+    return `{${fields
+      .map(([name, value]) => `${JSON.stringify(name)}:${inner(value)}`)
+      .sort()
+      .join()}}`;
+  }
+  if (!identities.has(key as WeakKey)) identities.set(key as WeakKey, ++identified);
+  return `#${identities.get(key as WeakKey)}`;
+}
