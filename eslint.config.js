@@ -9,10 +9,11 @@ const mayNotImport = (folder, others) => ({
 });
 
 export default tseslint.config(
-  { ignores: ['dist/'] },
+  { ignores: ['dist/', 'snippets.tmp/'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   { languageOptions: { globals: globals.node } },
+  { files: ['**/*.cjs'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   { files: ['src/**'], rules: { '@typescript-eslint/explicit-module-boundary-types': 'error' } },
   mayNotImport('pool', ['balancer', 'adapters', 'patterns', 'leases']),
   mayNotImport('balancer', ['adapters', 'patterns', 'leases']),

@@ -1,5 +1,8 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { Proxy } from '../../harness/proxy';
+import { LOOPBACK, Proxy } from '../../harness/proxy';
 import { record, sleep, times, track } from '../support/core';
 import { clusterOf, databases, idsOn, mariadb, postgres, serversFor } from '../support/databases';
 
@@ -137,4 +140,20 @@ describe.skipIf(!mariadb.present)('two writable MariaDB hosts', () => {
     for (const each of [roles, fresh.roles]) await expect.poll(each).toBe('replica primary');
     expect(await fresh.where(fresh.db.writer)).toBe('db2');
   });
+});
+
+it('starts writing without a host that never accepts the socket', async () => {
+  const fleet = await serversFor(postgres, { replicas: 0 });
+  // A listener that is never run and whose backlog is full drops new connections, as a host that is off does.
+  const source = `const server = net.createServer().listen({ host: '${LOOPBACK}', port: 0, backlog: 1 }, () => {
+    fs.writeSync(1, String(server.address().port));
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 30_000);
+  })`;
+  const child = spawn(process.execPath, ['-e', source]);
+  const port = Number(await once(child.stdout, 'data'));
+  const fillers = times(4, () => connect(port, LOOPBACK).on('error', () => {}));
+  onTestFinished(() => [child.kill(), ...fillers.map((socket) => socket.destroy())]);
+  const patient = { balancer: { checkTimeout: '1h' } };
+  const { db, where, roles } = clusterOf(postgres, fleet.url([{ port }, fleet.servers[0]]), patient);
+  expect([await where(db.writer), roles()]).toEqual(['db1', 'unknown primary']);
 });

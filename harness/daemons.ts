@@ -1,0 +1,60 @@
+import { writeFileSync } from 'node:fs';
+import { freePort, LOOPBACK } from './proxy';
+import { findProgram, Sandbox } from './sandbox';
+
+/** Starts a server from a system package. `configure(port, write)` gives its arguments. */
+async function startDaemon(program, configure, port?) {
+  const sandbox = new Sandbox();
+  port ??= await freePort();
+  const write = (name, content) => (writeFileSync(sandbox.path(name), content), sandbox.path(name));
+  const args = configure(port, write);
+  sandbox.handOver();
+  await sandbox.serve(findProgram(program), args, { port, signal: 'SIGKILL' });
+  return { host: LOOPBACK, port, close: () => sandbox.close() };
+}
+
+/** A Redis that keeps nothing on disk. */
+export const startRedis = (port?) =>
+  startDaemon('redis-server', (own) => ['--bind', LOOPBACK, '--port', String(own), '--save', ''], port);
+
+/** PgBouncer in transaction mode, in front of one server of `startPostgres`. */
+export const startPgBouncer = (server) =>
+  startDaemon('pgbouncer', (port, write) => [
+    write(
+      'pgbouncer.ini',
+      `[databases]
+* = host=${LOOPBACK} port=${server.port}
+[pgbouncer]
+listen_addr = ${LOOPBACK}
+listen_port = ${port}
+unix_socket_dir =
+pool_mode = transaction
+auth_type = scram-sha-256
+auth_file = ${write('users.txt', '"app" "secret"\n')}
+`,
+    ),
+  ]);
+
+/** HAProxy, tuned for quick failover from the first of two PostgreSQL servers to the second and back. */
+export const startHaproxy = ([first, second]) =>
+  startDaemon('haproxy', (port, write) => [
+    '-db',
+    '-f',
+    write(
+      'haproxy.cfg',
+      `listen postgres
+  bind ${LOOPBACK}:${port}
+  mode tcp
+  timeout connect 250ms
+  timeout check 250ms
+  timeout client 60s
+  timeout server 60s
+  retries 3
+  option redispatch
+  option pgsql-check user postgres
+  default-server check inter 250ms fall 2 rise 2 on-marked-down shutdown-sessions
+  server first ${LOOPBACK}:${first.port} on-marked-up shutdown-backup-sessions
+  server second ${LOOPBACK}:${second.port} backup
+`,
+    ),
+  ]);

@@ -1,0 +1,1 @@
+require('./failover.cjs')(require('spillway'), require('spillway/net'));

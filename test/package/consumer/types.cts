@@ -1,0 +1,3 @@
+import { Pool } from 'spillway';
+
+export const answer: Promise<number> = new Pool({ create: () => 42 }).acquire();
