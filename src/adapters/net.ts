@@ -1,7 +1,9 @@
 import { connect as connectPlain, isIP } from 'node:net';
 import type { IpcNetConnectOpts, Socket, TcpNetConnectOpts } from 'node:net';
 import { connect as connectTls, type ConnectionOptions } from 'node:tls';
-import { badInput, invalid, port as readPort, readOptions, without } from '../pool/input.js';
+import { PoolError } from '../pool/errors.js';
+import { callHook, type Hook } from '../pool/hooks.js';
+import { flag, hostName, port, readOptions, text, without } from '../pool/input.js';
 import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
 import { engineOf, Pool } from '../pool/pool.js';
 import { closeSocket, holdProcessWhileLent } from './sockets.js';
@@ -16,8 +18,24 @@ export type SocketOptions = (TcpNetConnectOpts | IpcNetConnectOpts) & {
 export type SocketPoolOptions = Omit<PoolOptions<Socket>, 'create' | 'destroy'>;
 
 const KEEP_ALIVE_DELAY = 10_000;
-/** The options of `tls.connect` that would be ignored, and leave the connection in the clear, outside `tls`. */
-const TLS_ONLY = ['ca', 'cert', 'key', 'pfx', 'servername', 'rejectUnauthorized', 'secureContext', 'ssl'];
+const asIs = (value: unknown): unknown => value;
+const PASSED_ON = 'family hints lookup localAddress localPort timeout keepAlive keepAliveInitialDelay noDelay';
+const PASSED_ON_TOO = 'allowHalfOpen autoSelectFamily autoSelectFamilyAttemptTimeout blockList highWaterMark';
+const ADDRESS = {
+  ...Object.fromEntries(`${PASSED_ON} ${PASSED_ON_TOO}`.split(' ').map((name) => [name, asIs])),
+  host: hostName,
+  port,
+  path: text,
+  tls: (value: unknown, name: string): unknown =>
+    typeof value === 'object' && value !== null ? value : flag(value, name),
+};
+/** Ignored, any of the TLS options would leave the connection in the clear. */
+const ADDRESS_ALIASES = {
+  hostname: 'host',
+  ...Object.fromEntries(
+    'ca cert key pfx servername rejectUnauthorized secure ssl'.split(' ').map((name) => [name, 'tls']),
+  ),
+};
 
 /** A pool of connected TCP, Unix or TLS sockets. `pool.opts.args[0]` is `connectOptions`. */
 export function createSocketPool(
@@ -30,6 +48,8 @@ export function createSocketPool(
     {
       name,
       ...(given as SocketPoolOptions),
+      check: thenAssertQuiet(poolOptions?.check),
+      reset: thenAssertQuiet(poolOptions?.reset),
       create: (options, { signal }) => connect(options, signal),
       // Reading on lets the peer's goodbye arrive.
       destroy: (socket) => closeSocket(socket, pool.opts.destructionTimeout, () => socket.end().resume()),
@@ -43,13 +63,26 @@ export function createSocketPool(
 
 /** Checks the address, and names it. */
 function nameOf(options: SocketOptions): string {
-  if (typeof options !== 'object' || options === null)
-    throw invalid('connectOptions', options, '{ host, port } or { path }');
-  const misplaced = TLS_ONLY.find((key) => key in options);
-  if (misplaced) throw badInput(`connectOptions has no option "${misplaced}". TLS options go inside tls: { … }`);
-  if ('path' in options && options.path) return options.path;
-  const { host = 'localhost', port } = options as TcpNetConnectOpts;
-  return `${host}:${readPort(port, 'connectOptions.port')}`;
+  const given = readOptions('Socket', options ?? null, ADDRESS, ADDRESS_ALIASES);
+  return (
+    (given.path as string | undefined) ?? `${given.host ?? 'localhost'}:${port(given.port, 'Socket option "port"')}`
+  );
+}
+
+/** Makes a `check` or `reset` fail if it leaves data unread. */
+function thenAssertQuiet(hook: Hook<Socket> | undefined): Hook<Socket> | undefined {
+  return (
+    hook &&
+    (async (socket) => {
+      const answer = await callHook(hook, [socket]);
+      if (socket.readableLength > 0) throw strayData();
+      return answer;
+    })
+  );
+}
+
+function strayData(): PoolError {
+  return new PoolError('ERR_POOL_STRAY_DATA', 'A socket got data that no borrower read, so it was dropped');
 }
 
 function connect({ tls, ...address }: SocketOptions, signal: AbortSignal): Promise<Socket> {
@@ -80,7 +113,7 @@ function dropOnStrayData(pool: Pool<Socket>): void {
     socket.push = (chunk, encoding) => {
       const slot = engine.inventory.slots.get(socket);
       // An end, too: a stream with unread data never emits `end`.
-      if (slot?.state === 'idle') void engine.retire(slot, 'died');
+      if (slot?.state === 'idle') engine.turnover.died(slot, 'end', chunk === null ? undefined : strayData());
       else if (slot !== undefined && chunk === null) slot.doom ??= 'died';
       return push(chunk, encoding);
     };

@@ -90,9 +90,14 @@ export class Health {
     if (this.#stopped.signal.aborted) return;
     if (!this.up) {
       const max = this.#policy.checkInterval || DEFAULT_CHECK_INTERVAL;
+      const isOverdue = (): boolean => !this.up && !this.#stopped.signal.aborted && now() - this.#examinedAt >= max;
       const probe = async (): Promise<boolean> => {
-        do await this.examine();
-        while (!this.up && !this.#stopped.signal.aborted && now() - this.#examinedAt >= max);
+        await this.examine();
+        // One that took a whole interval has done the waiting, but the event loop must still get its turn.
+        while (isOverdue()) {
+          await new Promise<void>((resolve) => backgroundTimer(resolve, 1));
+          if (isOverdue()) await this.examine();
+        }
         return false;
       };
       this.#cancel = retryWithBackoff(probe, { min: Math.min(FIRST_PROBE, max), max, factor: 2 });

@@ -130,9 +130,10 @@ export class Member<T> implements Patron, Patient {
     const { revokeAfter } = router.policy;
     router.reroute(() => {
       if (this.#closed) return router.report.down(this, cause);
-      if (revokeAfter > 0) this.#cancelRevocation = fairTimer(() => engine.revoke(cause), revokeAfter);
-      void engine.clear();
-      engine.revoke(cause, (slot) => Loan.isRepeatable(slot.loan));
+      if (revokeAfter > 0) this.#cancelRevocation = fairTimer(() => engine.turnover.revoke(cause), revokeAfter);
+      engine.creator.abort('is down');
+      void engine.turnover.clear();
+      engine.turnover.revoke(cause, (slot) => Loan.isRepeatable(slot.loan));
       router.report.down(this, cause);
     });
   }

@@ -1,4 +1,4 @@
-import { backgroundTimer } from '../pool/clock.js';
+import { backgroundTimer, now } from '../pool/clock.js';
 import { Closing } from '../pool/closing.js';
 import { ClosedError, QueueFullError, toError } from '../pool/errors.js';
 import type { Engine } from '../pool/engine.js';
@@ -10,7 +10,7 @@ import type { Policy } from './options.js';
 import { debug, Report } from './report.js';
 import { Roster } from './roster.js';
 
-/** How many milliseconds a caller waits for the pool whose turn it is, before a sibling's idle resource will do. */
+/** How many milliseconds a caller waits for the pool whose turn it is, before its siblings are asked too. */
 const PATIENCE = 100;
 
 /** Whoever adds and removes a balancer's pools as servers come and go, and so knows better why there is none. */
@@ -163,10 +163,17 @@ export class Router<T> implements Source<T> {
     if (this.closing.state === 'draining' && this.queue.size === 0) queueMicrotask(() => this.#advanceShutdown());
   }
 
+  /** Asks the siblings of a slow pool for an idle resource, or else for a new one. */
   #losePatience(): void {
     this.#patience = undefined;
-    for (const member of this.roster.serving?.members ?? [])
-      if (this.claims > 0 && member.up) member.engine.offerIdle();
+    const stalled = this.claims > 0 && now() - this.queue.first!.since.end >= PATIENCE / 2;
+    const members = stalled ? [...(this.roster.serving?.members ?? [])].filter((member) => member.up) : [];
+    for (const { engine } of members) engine.offerIdle();
+    const spare = members.filter(({ claims, engine }) => claims + engine.inventory.creating === 0 && engine.room > 0);
+    for (const { engine } of spare.slice(0, this.claims)) {
+      if (engine.inventory.idle.size + engine.preparing === 0)
+        void engine.creator.probe().then(() => engine.offerIdle());
+    }
     this.route();
   }
 

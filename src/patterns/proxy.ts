@@ -1,5 +1,5 @@
 import { performPlain } from '../pool/callbacks.js';
-import { isThenable } from '../pool/hooks.js';
+import { isPromise } from '../pool/hooks.js';
 import { badInput, callable, invalid } from '../pool/input.js';
 
 /** Anything that runs a task on a resource: a `Pool`, a `Balancer`, or what `shared` gives. */
@@ -75,7 +75,7 @@ function callBack(method: Method, args: unknown[]): Promise<unknown[]> {
     );
     // A method that knows only promises answers by its promise.
     const declaresCallback = method.length > args.length;
-    if (isThenable(returned))
+    if (isPromise(returned))
       returned.then((value) => (value !== undefined || !declaresCallback) && resolve([value]), reject);
   });
 }

@@ -1,5 +1,6 @@
 import { now } from './clock.js';
 import type { Engine } from './engine.js';
+import { TimeoutError } from './errors.js';
 import { callHook, checkFailed, isThenable, passes, withDeadline, type Hook } from './hooks.js';
 import type { Slot } from './inventory.js';
 
@@ -111,13 +112,20 @@ export class Care<T> {
     });
     const finish = (step: (outcome: unknown) => void) => (outcome: unknown) => {
       if (!this.#forget(slot)) return;
-      step(outcome);
-      engine.dispatch();
+      engine.atOnce(() => step(outcome));
     };
     withDeadline(race, { owner: engine.label, phase, timeout: engine.opts.checkTimeout }).then(
       finish(then),
-      finish((error) => this.#failed(slot, phase, error)),
+      finish((error) => {
+        this.#failed(slot, phase, error);
+        // The other idle resources may hang too, and a caller must not sit through their checks one by one.
+        if (phase === 'check' && error instanceof TimeoutError) this.#checkAllIdle();
+      }),
     );
+  }
+
+  #checkAllIdle(): void {
+    for (const slot of this.#engine.inventory.inState('idle')) if (slot.state === 'idle') this.checkInBackground(slot);
   }
 
   /** Tells whether a hook was being waited for. */

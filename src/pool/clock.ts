@@ -16,6 +16,9 @@ export interface Moment {
   end: number;
 }
 
+// Taken now: a tick that an application's fake timers swallowed would stop every pool's deadlines for good.
+const { nextTick } = process;
+
 let current: Moment | undefined;
 let followers: Array<() => void> = [];
 
@@ -32,7 +35,7 @@ export function afterTurn(follower: () => void): void {
 
 function beginTurn(): Moment {
   const start = now();
-  process.nextTick(endTurn);
+  nextTick(endTurn);
   return (current = { start, end: start });
 }
 

@@ -6,6 +6,9 @@ import { callHook, withDeadline } from './hooks.js';
 
 const CALLBACK_HINT = ' (it neither called its callback nor settled a promise)';
 
+/** After this many resources have died new and unused, even callers wait for the rest to end. */
+const STILLBORN_LIMIT = 10;
+
 /** A limit on resources that several pools share. */
 export interface Quota {
   /** The pool would start `count` creations, 0 included. Gives the number that it may start now. */
@@ -26,8 +29,8 @@ export class Creator<T> {
   #stopBackoff: (() => void) | undefined;
   /** Rises on `clear`, which outdates the resources of the creations in flight. */
   #generation = 0;
-  /** Rises on `forgive`, which outdates the failures of the creations in flight. */
-  #era = 0;
+  /** The resources that have died new and unused during this rest. */
+  #stillborn = 0;
   #rest: NodeJS.Timeout | undefined;
   #restLength = 0;
   #restedAt = -Infinity;
@@ -62,9 +65,9 @@ export class Creator<T> {
     });
   }
 
-  /** Forgets past failures, because the server is known to be back. */
+  /** Forgets past failures and the creation that may be stuck on them, because the server is known to be back. */
   forgive(): void {
-    this.#era++;
+    this.abort('is back');
     this.#recover();
   }
 
@@ -74,19 +77,21 @@ export class Creator<T> {
 
   /** Pauses refilling after a resource died new and unused, or a server that accepts and closes would be hammered. */
   rest(): void {
+    this.#stillborn++;
     if (this.#rest !== undefined) return;
     const { min, max, factor } = this.#engine.opts.backoff;
     this.#restLength = now() - this.#restedAt > 2 * max ? min : Math.min(max, this.#restLength * factor);
     this.#restedAt = now();
     this.#rest = backgroundTimer(() => {
       this.#rest = undefined;
+      this.#stillborn = 0;
       this.#engine.dispatch();
     }, this.#restLength);
   }
 
-  /** Gives up on the creations in flight. */
-  abort(): void {
-    const reason = new ClosedError(`${this.#engine.label} was drained while creating a resource`);
+  /** Gives up on the creations in flight, which does not count as their failure. The pool or its server `why`. */
+  abort(why: string): void {
+    const reason = new ClosedError(`${this.#engine.label} ${why}, so a creation was given up`);
     for (const controller of this.#inFlight) controller.abort(reason);
   }
 
@@ -100,6 +105,7 @@ export class Creator<T> {
   #shortfall(): number {
     const { inventory, opts, demand, state, preparing } = this.#engine;
     const forCallers = demand - preparing - inventory.idle.size - inventory.creating;
+    if (this.#stillborn >= STILLBORN_LIMIT) return 0;
     if (state !== 'open' || this.#rest !== undefined) return forCallers;
     const spare = inventory.idle.size + inventory.checking + inventory.creating - demand;
     return Math.max(forCallers, opts.min - inventory.size, opts.minIdle - spare);
@@ -117,7 +123,7 @@ export class Creator<T> {
   async #create(): Promise<void> {
     const engine = this.#engine;
     const controller = new AbortController();
-    const [generation, era, started] = [this.#generation, this.#era, now()];
+    const [generation, started] = [this.#generation, now()];
     engine.inventory.creating++;
     this.#inFlight.add(controller);
     let resource: T | undefined;
@@ -134,13 +140,13 @@ export class Creator<T> {
     if (failure === undefined) {
       this.#recover();
       this.#answerProbes(undefined);
-      engine.admit(resource as T, now() - started, generation !== this.#generation);
+      engine.turnover.admit(resource as T, now() - started, generation !== this.#generation);
     } else if (controller.signal.reason instanceof ClosedError) {
       engine.dispatch();
     } else {
-      if (era === this.#era) this.#backOff(failure);
+      this.#backOff(failure);
       this.#answerProbes(failure);
-      engine.creationFailed(failure, era === this.#era);
+      engine.creationFailed(failure);
     }
   }
 
@@ -150,7 +156,7 @@ export class Creator<T> {
     const { signal } = controller;
     signal.throwIfAborted();
     const { create, args, creationTimeout: timeout } = this.#engine.opts;
-    const discard = (resource: unknown): void => this.#engine.discard(resource as T);
+    const discard = (resource: unknown): void => this.#engine.turnover.discard(resource as T);
     const raw = Promise.resolve(callHook(create, args, { signal, onSurplus: discard }) as T);
     const hint = create.length > args.length && create.constructor === Function ? CALLBACK_HINT : '';
     try {

@@ -2,20 +2,16 @@ import { Care } from './care.js';
 import { moment, now } from './clock.js';
 import { Closing, type PoolState } from './closing.js';
 import { Creator } from './creator.js';
-import { warnOf } from './emitter.js';
-import { ClosedError, messageOf, QueueFullError, RevokedError } from './errors.js';
+import { ClosedError, QueueFullError } from './errors.js';
 import { Housekeeper } from './housekeeper.js';
-import { Inventory, Slot, type DestroyReason, type ResourceState } from './inventory.js';
+import { Inventory, type DestroyReason, type ResourceState, type Slot } from './inventory.js';
 import { Loan } from './lease.js';
 import type { ResolvedPoolOptions, Settings } from './options.js';
 import type { Pool } from './pool.js';
 import { Reporter } from './reporter.js';
-import { watchResource } from './resource-events.js';
 import type { Patron, Source } from './source.js';
-import { captureTrace, Waiter, WaitQueue, type Terms } from './wait-queue.js';
-
-/** The reasons for which a new resource's loss says nothing about its server. */
-const POOL_DECISIONS: readonly DestroyReason[] = ['idle', 'lifetime', 'cleared', 'surplus', 'late', 'drained'];
+import { Turnover } from './turnover.js';
+import { captureTrace, Waiter, WaitQueue, type WaitTerms } from './wait-queue.js';
 
 /** The inside of a `Pool`: it matches callers to resources. Every change ends in `dispatch`, or provably needs none. */
 export class Engine<T> implements Source<T> {
@@ -27,14 +23,15 @@ export class Engine<T> implements Source<T> {
   readonly queue: WaitQueue;
   readonly reporter = new Reporter(this);
   readonly creator = new Creator(this);
+  readonly turnover = new Turnover(this);
   readonly care: Care<T>;
+  readonly housekeeper: Housekeeper<T>;
   readonly closing = new Closing({ advance: () => this.dispatch(), force: () => this.#cutShort() });
   /** Replaced and never changed, so that it is safe to loop over. */
   patrons: readonly Patron[] = [];
   /** The sum of the patrons' claims. */
   claims = 0;
   readonly #settings: Settings<T>;
-  readonly #housekeeper: Housekeeper<T>;
   /** The callers of `ready`. */
   readonly #readiness: WaitQueue;
   #dispatching = false;
@@ -45,7 +42,7 @@ export class Engine<T> implements Source<T> {
     this.opts = settings.current;
     this.label = `Pool "${this.opts.name}"`;
     this.care = new Care(this);
-    this.#housekeeper = new Housekeeper(this);
+    this.housekeeper = new Housekeeper(this);
     this.queue = new WaitQueue(this.opts.acquisitionTimeout, {
       timedOut: (timeout) => this.reporter.timedOut(timeout),
       abandoned: () => this.dispatch(),
@@ -59,10 +56,6 @@ export class Engine<T> implements Source<T> {
 
   get state(): PoolState {
     return this.closing.state;
-  }
-
-  get cutShort(): boolean {
-    return this.closing.forced;
   }
 
   /** The resources that callers are waiting for. */
@@ -111,9 +104,10 @@ export class Engine<T> implements Source<T> {
     }
   }
 
-  wait(waiter: Waiter, terms: Terms | undefined): void {
+  wait(waiter: Waiter, terms: WaitTerms | undefined): void {
     const { inventory, opts } = this;
-    if (this.closing.state !== 'open') return waiter.reject(this.#closedError());
+    const wasQueued = terms?.resumes !== undefined && this.state === 'draining' && !this.closing.forced;
+    if (this.closing.state !== 'open' && !wasQueued) return waiter.reject(this.#closedError());
     if (terms?.signal?.aborted) return waiter.reject(terms.signal.reason);
     if (this.demand - Math.max(0, opts.max - inventory.lent) >= opts.maxWaiting) {
       const message = `${this.label}: the queue is at maxWaiting (${opts.maxWaiting}): ${this.reporter.obstacle()}`;
@@ -253,97 +247,21 @@ export class Engine<T> implements Source<T> {
     if (this.reporter.observed) this.reporter.lent(slot, waiter);
   }
 
-  // Arrivals and departures
+  // Changes to the whole pool
 
-  /** Takes in a resource that took `took` milliseconds to create. `outdated` if that began before a `clear`. */
-  admit(resource: T, took: number, outdated: boolean): void {
-    const slot = this.#register(resource);
-    if (outdated || this.cutShort) slot.doom = outdated ? 'cleared' : 'drained';
-    this.#housekeeper.start();
-    this.reporter.created(resource, took);
-    this.offer(slot, false);
-    this.dispatch();
-  }
-
-  /** Destroys what `create` delivered after its timeout or as a second answer. It never counts as live. */
-  discard(resource: T): void {
-    if (resource === undefined || resource === null || this.inventory.slots.has(resource)) return;
-    this.reporter.created(resource, undefined);
-    void this.retire(this.#register(resource), 'late');
-  }
-
-  #register(resource: T): Slot<T> {
-    const slot = new Slot(this, resource, this.opts.maxLifetime);
-    this.inventory.add(slot);
-    try {
-      slot.unwatch = watchResource(resource, this.opts.events, (event, detail) => this.#died(slot, event, detail));
-    } catch (error) {
-      warnOf('Listening to a resource', error);
-    }
-    return slot;
-  }
-
-  /** `current` is false for a creation that began before the server was last known to be back. */
-  creationFailed(error: Error, current: boolean): void {
-    if (current && !this.opts.faultTolerance) {
+  creationFailed(error: Error): void {
+    if (!this.opts.faultTolerance) {
       const covered = this.preparing + this.inventory.creating;
       if (this.queue.size > covered) this.queue.reject(this.queue.first!, error);
       this.#readiness.rejectAll(() => error);
     }
     this.reporter.failed(error);
-    if (current) for (const patron of this.patrons) patron.creationFailed(error);
+    for (const patron of this.patrons) patron.creationFailed(error);
     this.dispatch();
   }
 
-  /** Destroys a resource, whatever its state, once. Resolves when its slot is free; never rejects. */
   retire(slot: Slot<T>, reason: DestroyReason, cause?: unknown): Promise<void> {
-    if (slot.destruction !== undefined) return slot.destruction;
-    const { loan } = slot;
-    slot.loan = undefined;
-    this.inventory.move(slot, slot.state, 'destroying');
-    const stillborn = slot.uses === 0 && now() - slot.createdAt < this.opts.backoff.max;
-    if (stillborn && this.state === 'open' && !POOL_DECISIONS.includes(reason)) this.creator.rest();
-
-    let done!: () => void;
-    slot.destruction = new Promise((resolve) => (done = resolve));
-    if (loan !== undefined) {
-      const what = reason === 'revoked' ? 'the loan was revoked' : 'the resource on loan was destroyed';
-      const why = cause === undefined ? '' : `: ${messageOf(cause)}`;
-      Loan.lose(loan, new RevokedError(`${this.label}: ${what}${why}`, cause), reason === 'revoked');
-    }
-    this.reporter.retired(slot, reason);
-    void this.care.destroy(slot).then(() => {
-      this.inventory.delete(slot);
-      slot.unwatch?.();
-      done();
-      this.dispatch();
-    });
-    this.dispatch();
-    return slot.destruction;
-  }
-
-  #died(slot: Slot<T>, event: string, detail: unknown): void {
-    if (slot.state === 'destroying') return;
-    const failed = event === 'error' && detail !== undefined;
-    void this.retire(slot, 'died', failed ? detail : new Error(`it emitted "${event}"`));
-    if (failed) this.reporter.failed(detail);
-  }
-
-  // Changes to the whole pool
-
-  /** Resolves when the resources that were not on loan are gone. */
-  async clear(): Promise<void> {
-    this.creator.outdate();
-    for (const slot of this.inventory.slots.values()) slot.doom ??= 'cleared';
-    const unlent = [...this.inventory.inState('idle'), ...this.inventory.inState('checking')];
-    await Promise.all(this.#atOnce(() => unlent.map((slot) => this.retire(slot, 'cleared'))));
-  }
-
-  /** Takes back the loans that `pick` chooses. */
-  revoke(cause: unknown, pick: (slot: Slot<T>) => boolean = () => true): void {
-    for (const slot of this.inventory.inState('lent')) {
-      if (slot.state === 'lent' && pick(slot)) void this.retire(slot, 'revoked', cause);
-    }
+    return this.turnover.retire(slot, reason, cause);
   }
 
   resize(bounds: unknown): void {
@@ -360,7 +278,7 @@ export class Engine<T> implements Source<T> {
   }
 
   /** Holds dispatching back until `change` is whole. */
-  #atOnce<V>(change: () => V): V {
+  atOnce<V>(change: () => V): V {
     const outer = this.#dispatching;
     this.#dispatching = true;
     const result = change();
@@ -378,9 +296,9 @@ export class Engine<T> implements Source<T> {
 
   #cutShort(): void {
     this.queue.rejectAll(() => this.#closedError());
-    this.creator.abort();
-    this.#atOnce(() => {
-      this.revoke(new ClosedError('the pool was drained'));
+    this.creator.abort('was drained');
+    this.atOnce(() => {
+      this.turnover.revoke(new ClosedError('the pool was drained'));
       for (const slot of [...this.inventory.slots.values()]) void this.retire(slot, 'drained');
     });
   }
@@ -392,7 +310,7 @@ export class Engine<T> implements Source<T> {
     if (inventory.total > 0) return;
     this.queue.stopTimer();
     this.creator.stop();
-    this.#housekeeper.stop();
+    this.housekeeper.stop();
     this.closing.finish();
     this.reporter.closed();
   }

@@ -24,6 +24,11 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
 }
 
+/** Stricter than `isThenable`, for what a function in callback style returns: the `then` of a mysql2 query throws. */
+export function isPromise(value: unknown): value is Promise<unknown> {
+  return isThenable(value) && typeof (value as Promise<unknown>).catch === 'function';
+}
+
 /** Calls a hook in the style that it declares. Gives its answer or a promise of it, and throws what it throws. */
 export function callHook(hook: AnyFunction, args: readonly unknown[], extras: Extras = {}): unknown {
   const call = hook as (...args: unknown[]) => unknown;
@@ -51,7 +56,7 @@ export function callHook(hook: AnyFunction, args: readonly unknown[], extras: Ex
     try {
       const returned = call(...padded, Object.assign(callback, { signal: extras.signal }));
       // An async function that declares the callback and returns nothing has yet to call it.
-      if (isThenable(returned)) returned.then((value) => value !== undefined && succeed(value), fail);
+      if (isPromise(returned)) returned.then((value) => value !== undefined && succeed(value), fail);
     } catch (error) {
       fail(error);
     }

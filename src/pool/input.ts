@@ -89,6 +89,12 @@ export const text: Reader<string> = (value, name) => {
   return value;
 };
 
+/** A host's name appears in errors, so a URL in its place, with its password, is refused and not quoted. */
+export const hostName: Reader<string> = (value, name) => {
+  if (!/:\/\/|@/.test(text(value, name))) return value as string;
+  throw badInput(`${name} must be a host name or an address, but it looks like a URL`);
+};
+
 /** Reads a function. Its signature is the caller's business. */
 export function callable<F>(value: unknown, name: string): F {
   if (typeof value !== 'function') throw invalid(name, value, 'a function');

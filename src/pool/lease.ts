@@ -22,6 +22,8 @@ export interface Seat<T> {
   readonly resource: T;
   /** The resource as a settled promise, so that an immediate acquire allocates nothing. */
   readonly promise: Promise<T>;
+  /** Set when the resource is not to be used again. */
+  readonly doom?: DestroyReason;
   loan: Loan<T> | undefined;
   readonly engine: Keeper<T>;
 }

@@ -169,7 +169,7 @@ export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends 
 
   /** Destroys the idle resources now and the lent ones on release, and refills. Resolves when the idle are gone. */
   clear(callback?: Callback): Promise<void> {
-    return performPlain(() => keepAlive(this.#engine.clear()), callback);
+    return performPlain(() => keepAlive(this.#engine.turnover.clear()), callback);
   }
 
   /** Changes the bounds at once, and interrupts no loan. A bound that is left out yields to the other. */

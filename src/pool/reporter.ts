@@ -81,9 +81,14 @@ export class Reporter<T> {
   load(): void {
     const { inventory, opts, queue } = this.#engine;
     const saturated = inventory.lent >= opts.max || (this.#saturated && queue.size > 0);
-    if (saturated !== this.#saturated) this.#emit((this.#saturated = saturated) ? 'saturated' : 'unsaturated');
+    if (saturated !== this.#saturated) {
+      this.#saturated = saturated;
+      this.#emit(saturated ? 'saturated' : 'unsaturated');
+    }
     const busy = inventory.lent + queue.size > 0;
-    if (busy !== this.#busy && !(this.#busy = busy)) this.#emit('idle');
+    const wasBusy = this.#busy;
+    this.#busy = busy;
+    if (wasBusy && !busy) this.#emit('idle');
   }
 
   failed(error: unknown): void {

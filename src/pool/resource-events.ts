@@ -17,7 +17,7 @@ function ignore(): void {}
 export function watchResource(
   resource: unknown,
   events: readonly string[],
-  onEvent: (event: string, detail: unknown) => void,
+  onEvent: (event: string, error: unknown) => void,
 ): (() => void) | undefined {
   if (events.length === 0) return undefined;
   const target = resource as Watchable;
@@ -26,7 +26,14 @@ export function watchResource(
   if (typeof subscribe !== 'function') return undefined;
   const unsubscribe = isEmitter ? target.removeListener : target.removeEventListener;
 
-  const listeners = events.map((event) => [event, (detail: unknown) => onEvent(event, detail)] as const);
+  // An `Event` refers to its resource, which no error may hold.
+  const errorOf = (detail: unknown): unknown =>
+    isEmitter ? detail : (detail as { error?: unknown } | undefined)?.error;
+  const listenerFor =
+    (event: string): Listener =>
+    (detail) =>
+      onEvent(event, event === 'error' ? errorOf(detail) : undefined);
+  const listeners = events.map((event) => [event, listenerFor(event)] as const);
   for (const [event, listener] of listeners) subscribe.call(target, event, listener);
   return () => {
     for (const [event, listener] of listeners) unsubscribe?.call(target, event, listener);

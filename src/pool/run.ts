@@ -12,10 +12,14 @@ export interface RunTerms extends Terms {
   readonly retry?: number;
 }
 
+/** A caller whose loans keep dying before its task starts gets the error after this many, in place of spinning. */
+const MOST_LOSSES = 10;
+
 /** One call of `use`: borrows, runs the task, gives back, and repeats where that is allowed. */
 export class Run<T, R> implements Holder {
   readonly repeatable: boolean;
   #retries: number;
+  #losses = 0;
   /** The loan whose task decides the outcome. A task on any other has been abandoned. */
   #loan: Loan<T> | undefined;
   #onRevoked: ((reason: RevokedError) => void) | undefined;
@@ -49,11 +53,16 @@ export class Run<T, R> implements Holder {
   #wait(terms: WaitTerms | undefined): void {
     const waiter = new Waiter(true);
     this.source.wait(waiter, terms);
-    waiter.promise.then(
-      // A loan may be lost on its way here. The task has not started, so borrowing again repeats nothing.
-      (loan) => (Loan.isLost(loan as Loan<T>) ? this.start(waiter) : this.#run(loan as Loan<T>)),
-      this.reject,
-    );
+    waiter.promise.then((loan) => this.#receive(loan as Loan<T>, waiter), this.reject);
+  }
+
+  /** Much may have happened to a loan on its way here. The task has not started, so borrowing again repeats nothing. */
+  #receive(loan: Loan<T>, waiter: Waiter): void {
+    const lost = Loan.isLost(loan);
+    if (!lost && Loan.seatOf(loan).doom === undefined && !this.terms?.signal?.aborted) return this.#run(loan);
+    loan.release();
+    if (lost && ++this.#losses > MOST_LOSSES) this.reject(loan.signal.reason);
+    else this.start(waiter);
   }
 
   #run(loan: Loan<T>): void {

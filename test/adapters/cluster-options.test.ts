@@ -28,6 +28,9 @@ describe('a URL', () => {
       'a:1 b:2',
       { user: 'me', password: 'a+b', database: 'shop' },
     ],
+    ['postgres://h:7/?host=/run/pg', '/run/pg:7', {}],
+    ['postgres://?host=a:1&host=::1', 'a:1 ::1:5432', {}],
+    ['postgres://db?sslMode=require', 'db:5432', { ssl: {} }],
     ['postgres://%2Frun%2Fpg/shop', '/run/pg:5432', { database: 'shop' }],
     ['postgres://db?sslmode=disable&application_name=my+app', 'db:5432', { ssl: false, application_name: 'my app' }],
     ['postgres://db?sslmode=verify-full', 'db:5432', { ssl: {} }],
@@ -52,7 +55,10 @@ describe('a URL', () => {
     ['postgres://app:hunter2%@db', 'the password has a %'],
     ['postgres://app:hunter2/x@db/shop', 'percent-encode'],
     ['postgres://app:hunter2#x@db/shop', 'percent-encode'],
-    ['postgres://app:1?hunter2@db/shop', 'query parameter 1'],
+    ['postgres://app:x@hunter2?a=b@db/shop', 'an @ after a ?'],
+    ['postgres://db/?hunter2', 'query parameter 1'],
+    ['postgres:///?host=a,b,c&port=1,2', 'one for each host'],
+    ['postgres://db?maxLag=5s', 'is an option of createCluster'],
     ['postgres://app:hunter2@db?sslmode=yes', 'sslmode must be'],
     ['postgres://app:hunter2@db?sslrootcert=/no/such/file', 'sslrootcert cannot be read'],
     ['postgres://app:hunter2@db,db:5432', 'db:5432 is listed twice'],
@@ -78,9 +84,15 @@ describe('options', () => {
     expect(plan.policy).toMatchObject({ checkInterval: 500, checkTimeout: 1000, fall: 2, revokeAfter: 5000 });
   });
 
+  it('replace the host or the port of a URL, and keep the other', () => {
+    expect(read('postgres://a:1', { host: 'b' }).hosts).toMatchObject([{ host: 'b', port: 1 }]);
+    expect(read('postgres://a:1', { port: 2 }).hosts).toMatchObject([{ host: 'a', port: 2 }]);
+  });
+
   it.each([
     [{ hosts: [] }, '"hosts" must be a list'],
     [{ hosts: [{ host: 'a', port: 0 }] }, 'hosts[0] option "port" must be a port'],
+    [{ host: 'postgres://app:secret@db' }, /looks like a URL$/],
     [{ max: 20 }, 'Did you mean pool: { max }?'],
     [{ connectionTimeoutMillis: 20 }, 'Did you mean pool: { acquisitionTimeout }?'],
     [{ checkInterval: 20 }, 'Did you mean balancer: { checkInterval }?'],

@@ -72,6 +72,38 @@ describe.for(databases)('$name', (kind) => {
     expect(await unwatched.where(unwatched.db.writer)).toBe('db2');
   });
 
+  it('drops its connections to a silent primary whose name has moved on', async () => {
+    const fleet = await serversFor(kind, { replicas: 1 });
+    const [old, heir] = fleet.servers;
+    const { db, where } = clusterOf(kind, fleet.url([old]), { balancer: { fall: 50 } });
+    const client = await kind.connect(db.writer);
+    const primary = once(db, 'primary');
+    await heir.promote();
+    old.proxy.freeze();
+    old.proxy.target = heir.realPort;
+    await old.proxy.restore();
+    await primary;
+    await old.proxy.restore({ thaw: true });
+    await expect(where(client)).rejects.toThrow();
+    expect(await where(db.writer)).toBe('db2');
+  });
+
+  it('sees the promotion of a replica that has no room for the watch', async () => {
+    const { db, value, where, old, heir } = await pair(kind);
+    await old.admin(kind.limitConnections(3));
+    await sleep(300);
+    const [watch] = await heir.admin(kind.sessions);
+    await Promise.all(times(4, () => value(db.reader, kind.sleep(0.2))));
+    await old.admin(kind.limitConnections(2));
+    await sleep(300);
+    await heir.admin(kind.kill(watch.id));
+    old.proxy.crash();
+    await sleep(300);
+    await heir.promote();
+    await expect.poll(() => db.status()[1].role).toBe('primary');
+    expect(await where(db.reader)).toBe('db2');
+  });
+
   it('follows one name to a new primary, while it still leads to the old for a time', async () => {
     const fleet = await serversFor(kind, { replicas: 1 });
     const [old, heir] = fleet.servers;
@@ -120,6 +152,17 @@ describe('PostgreSQL timelines', () => {
     expect(await first).toBe('db2');
   });
 
+  it('are not compared between unrelated databases', async () => {
+    const { db, where, heir, old } = await pair(postgres);
+    const restored = await serversFor(postgres, { replicas: 0 });
+    await heir.promote();
+    await expect.poll(() => db.status()[1].role).toBe('primary');
+    for (const { proxy } of [old, heir]) proxy.crash();
+    heir.proxy.target = restored.servers[0].realPort;
+    await heir.proxy.restore();
+    expect(await where(db.writer)).toBe('db1');
+  });
+
   it('are done without where the WAL functions are withheld', async () => {
     const fleet = await serversFor(postgres, { replicas: 1 });
     await fleet.servers[0].admin('revoke execute on function pg_walfile_name from public');
@@ -129,6 +172,18 @@ describe('PostgreSQL timelines', () => {
 });
 
 describe.skipIf(!mariadb.present)('two writable MariaDB hosts', () => {
+  it('let a primary back in when a host that took over by mistake is made read-only', async () => {
+    const { roles, old, heir } = await pair(mariadb);
+    await heir.promote();
+    await expect.poll(roles).toBe('primary contested');
+    await sleep(300);
+    old.proxy.crash();
+    await expect.poll(roles).toBe('unknown primary');
+    await old.proxy.restore();
+    await heir.setReadOnly(true);
+    await expect.poll(roles).toBe('primary replica');
+  });
+
   it('leave a client on its primary, and make a new client refuse writes until one is read-only', async () => {
     const { db, fleet, where, roles, old, heir } = await pair(mariadb);
     await heir.promote();

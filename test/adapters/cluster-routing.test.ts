@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { LOOPBACK } from '../../harness/proxy';
 import { record, runScript, sleep, times, track } from '../support/core';
-import { clusterOf, databases, idsOn } from '../support/databases';
+import { clusterOf, databases, idsOn, postgres } from '../support/databases';
 import { certificate } from '../support/servers';
 
 // Nothing here changes a role, so the tests of a database share its servers.
@@ -200,6 +200,51 @@ describe.for(databases)('$name', (kind) => {
     expect([await idsOn(db1), await value(db.writer, kind.session)]).toEqual([[2], session]);
   });
 
+  it('lets the queries that a borrower left running finish', async () => {
+    const { db, write } = await ready({ pool: { checkTimeout: 100 } });
+    const client = await kind.connect(db.writer);
+    const calls = [kind.query(client, `select ${kind.sleep(1)}`), write(1, client)];
+    client.release();
+    await Promise.all(calls);
+    await expect.poll(() => db.status()[0].writer).toMatchObject({ idle: 1, destroyed: 0 });
+  });
+
+  it('leaves no query hanging on a connection that stays silent after its host is back', async () => {
+    const { db, where, value } = await ready({ balancer: { fall: 50, revokeAfter: 1000 } }, fleet.url([db1]));
+    await Promise.all(times(2, () => where(db.writer)));
+    db1.proxy.freeze();
+    const stranded = track(where(db.writer));
+    await expect.poll(() => db.status()[0].lastError).toBeDefined();
+    await db1.proxy.restore();
+    await value(db.writer, kind.sleep(1.5));
+    expect(stranded.error.code).toBe('ERR_POOL_REVOKED');
+  });
+
+  it('revokes the loans of a host that goes silent after turning the watch away', async () => {
+    let secret = 'secret';
+    const { db, where, value } = await ready(
+      { password: () => secret, balancer: { revokeAfter: 300 } },
+      fleet.url([db1]),
+    );
+    const client = await kind.connect(db.writer);
+    const own = await value(client, kind.session);
+    secret = 'outdated';
+    await db1.admin(...(await db1.admin(kind.sessions)).flatMap(({ id }) => (id === Number(own) ? [] : kind.kill(id))));
+    await expect.poll(() => db.status()[0].up).toBe(false);
+    await value(client, kind.sleep(0.6));
+    db1.proxy.freeze();
+    await expect(where(client)).rejects.toMatchObject({ code: 'ERR_POOL_REVOKED' });
+  });
+
+  // Only pg tells a password function which host is asking.
+  it.runIf(kind === postgres)('waits for a promotion though an unrelated host refuses the password', async () => {
+    const { write } = await ready({ password: ({ port }) => (port === db3.port ? 'wrong' : 'secret') });
+    db1.proxy.crash();
+    const call = track(write(1));
+    await sleep(300);
+    expect(call.state).toBe('pending');
+  });
+
   it('gets back the slot of a dead client that is never released', async () => {
     const { db, value, where } = await ready({ pool: { max: 1 } });
     await db1.admin(kind.kill(await value(await kind.connect(db.writer), kind.session)));
@@ -225,8 +270,13 @@ describe.for(databases)('$name', (kind) => {
   it('keeps reads from a replica that is behind, but not from one whose primary is idle', async () => {
     const cluster = await ready({ maxLag: 300 });
     await cluster.write(1);
+    // An open transaction leaves the log flushed up to the middle of a record.
+    const client = await kind.connect(cluster.db.writer);
+    await kind.query(client, 'begin');
+    await cluster.write(times(1000, () => 0).join('), ('), client);
     await sleep(1500);
     expect(await visits(cluster, 2)).toBe('db2 db3');
+    client.release();
     await db2.admin(kind.pauseReplica);
     await sleep(200);
     await cluster.write(2);

@@ -8,7 +8,7 @@ import pg from 'pg';
 import Cursor from 'pg-cursor';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { startPgBouncer } from '../../harness/daemons';
-import { record, times } from '../support/core';
+import { record, sleep, times } from '../support/core';
 import { clusterOf, databases, idsOn, mariadb, postgres, serversFor } from '../support/databases';
 import { isInstalled } from '../support/servers';
 
@@ -110,7 +110,7 @@ it('stands in for pg.Pool', async () => {
 
 it.skipIf(!mariadb.present)('stands in for a mysql2 pool', async () => {
   const fleet = await serversFor(mariadb, { replicas: 0 });
-  const { db } = clusterOf(mariadb, `${fleet.url()}?namedPlaceholders=true`, { rowsAsArray: true });
+  const { db } = clusterOf(mariadb, `${fleet.url()}?namedPlaceholders=true`, { rowsAsArray: true, pool: { max: 1 } });
   const { writer } = db;
   const call = (method, ...args) =>
     new Promise((resolve) => writer[method](...args, (error, value) => resolve(error ?? value)));
@@ -121,6 +121,12 @@ it.skipIf(!mariadb.present)('stands in for a mysql2 pool', async () => {
   expect((await writer.promise().execute('select 4'))[0]).toEqual([[4]]);
   expect((await once(writer.query('select 5'), 'result'))[0]).toEqual([5]);
   expect(writer.escape("it's")).toBe("'it\\'s'");
+
+  const careless = await writer.promise().getConnection();
+  await careless.query('set autocommit = 0');
+  careless.release();
+  await call('query', 'insert into items values (1)');
+  expect(await idsOn(fleet.servers[0])).toEqual([1]);
 
   const connection = await call('getConnection');
   connection.destroy();
@@ -140,6 +146,12 @@ describe.skipIf(!isInstalled('pgbouncer', 'pgbouncer'))('through PgBouncer in tr
     await client.query('begin; insert into items values (1)');
     client.release();
     await expect(clusterOf(postgres, fleet.url(bouncers), { password: 'wrong' }).write(0)).rejects.toThrow(/^SASL/);
+
+    const read = postgres.query(db.reader, `select pg_sleep(0.5), ${postgres.serverName} as name`);
+    await sleep(200);
+    fleet.servers[1].proxy.crash();
+    expect(await read).toMatchObject([{ name: 'db1' }]);
+    await fleet.servers[1].proxy.restore();
 
     await fleet.servers[0].stop();
     await fleet.servers[1].promote();

@@ -83,19 +83,22 @@ it.each(['end', 'destroy', 'write'])('drops an idle socket when the peer calls %
   expect(await pool.use(ask)).toBe('x');
 });
 
-it('keeps data for a borrower who listens late, and does not pass unread data on', async () => {
+it.each([{}, { reset() {} }])('keeps data for a late listener, and passes none on, with %o', async (options) => {
   const { port } = await listen('x');
-  const pool = poolOf({ host, port });
+  const pool = poolOf({ host, port }, { ...options, max: 1 });
   const send = async (socket) => socket.write('?') && expect.poll(() => socket.readableLength).toBe(1);
   expect(await pool.use(async (socket) => String(await send(socket).then(() => socket.read())))).toBe('x');
   expect(pool.size).toBe(1);
   await pool.use(send);
-  expect(pool.size).toBe(0);
+  await expect.poll(() => pool.size).toBe(0);
 });
 
 it('refuses bad input', () => {
-  expect(() => createSocketPool({ host })).toThrow('connectOptions.port must be a port');
-  expect(() => createSocketPool({ port: 1, ca: '' })).toThrow('TLS options go inside tls');
+  expect(() => createSocketPool({ host })).toThrow('"port" must be a port');
+  expect(() => createSocketPool({ port: 1, ca: '' })).toThrow('Did you mean "tls"?');
+  expect(() => createSocketPool({ port: 1, hostname: host })).toThrow('Did you mean "host"?');
+  expect(() => createSocketPool({ port: 1, tls: 'false' })).toThrow('must be true or false');
+  expect(() => createSocketPool({ port: 1, host: `redis://u:secret@${host}` })).toThrow(/looks like a URL$/);
   expect(() => createSocketPool({ port: 1 }, { create() {} })).toThrow('no option "create"');
 });
 

@@ -47,6 +47,14 @@ describe('routing', () => {
     expect(call.value.from).toBe('A');
   });
 
+  it('has a sibling create a resource for a caller whose own pool is slow', async () => {
+    const { balancer, A } = fleet({ A: 1, B: 1 }, { pool: { creationTimeout: 0 } });
+    A.mode = 'silent';
+    const call = track(balancer.acquire());
+    await tick(100);
+    expect(call.value.from).toBe('B');
+  });
+
   it('shares a pool fairly with its direct callers and another balancer', async () => {
     const { balancer, A } = fleet({ A: 1 }, { pool: { max: 1 } });
     const other = new Balancer().add(A.pool);
@@ -266,6 +274,26 @@ describe('health', () => {
     expect([up(), check.mock.calls.length]).toEqual(['', 2]);
   });
 
+  it.each([true, false])('is not kept from serving again by a creation that hangs (checked: %s)', async (checked) => {
+    const { balancer, visits, A } = fleet({ A: 1, B: 2 }, { checked, pool: { creationTimeout: 0 } });
+    A.mode = 'silent';
+    track(balancer.acquire());
+    await tick();
+    balancer.markDown(A.pool);
+    A.mode = 'up';
+    await tick(2000);
+    expect(await visits(1)).toBe('A');
+  });
+
+  it('waits on a timer between probes that block for longer than the interval', async () => {
+    const clock = vi.spyOn(performance, 'now');
+    const check = vi.fn(() => check.mock.calls.length > 1000 || !clock.mockReturnValue(performance.now() + 2000));
+    const { balancer, A } = fleet({ A: 1 }, { check });
+    balancer.markDown(A.pool);
+    await tick(150);
+    expect(check.mock.calls.length).toBeLessThan(150);
+  });
+
   it('does not hold a creation from before a recovery against the member', async () => {
     const { balancer, up, A } = fleet({ A: 1, B: 2 }, { checked: true });
     A.mode = 'silent';
@@ -299,6 +327,15 @@ describe('use with and without retry', () => {
     const task = vi.fn(fail('syntax'));
     await expect(balancer.use(task, { retry: 3 })).rejects.toThrow('syntax');
     expect([task.mock.calls.length, up()]).toEqual([1, 'AB']);
+  });
+
+  it('does not start a task on a member that fell while the loan was on its way', async () => {
+    const { balancer, A } = fleet({ A: 1, B: 2 }, { pool: { max: 1 } });
+    const held = await balancer.acquire();
+    const call = balancer.use(({ from }) => from);
+    balancer.release(held);
+    balancer.markDown(A.pool);
+    expect(await call).toBe('B');
   });
 
   it('repeats a task whose resource died', async () => {

@@ -1,6 +1,17 @@
 import { Pool, TimeoutError } from 'spillway';
 import { describe, expect, it, vi } from 'vitest';
-import { fail, never, record, server, sleep, tick, times, track, useVirtualClock } from '../support/core';
+import {
+  catchWarnings,
+  fail,
+  never,
+  record,
+  server,
+  sleep,
+  tick,
+  times,
+  track,
+  useVirtualClock,
+} from '../support/core';
 
 useVirtualClock();
 
@@ -97,6 +108,14 @@ describe('create', () => {
     expect(pool.stats()).toMatchObject({ creating: 2, lent: 2, waiting: 3 });
   });
 
+  it.each(['create', 'acquire'])('does not spin when a listener for %s destroys every resource', async (event) => {
+    const db = server();
+    db.pool.on(event, (resource) => db.attempts < 1000 && db.pool.destroy(resource));
+    const call = track(db.pool.use(() => 1, { timeout: 20 }));
+    await tick(20);
+    expect([call.state, db.attempts < 20]).toEqual(['rejected', true]);
+  });
+
   it('is not hammered when new resources die at once', async () => {
     const db = server('db', { min: 1 });
     db.pool.on('create', (resource) => queueMicrotask(() => resource.emit('close')));
@@ -171,6 +190,23 @@ describe('check', () => {
     expect([first.value, second.value]).toEqual([2, 3]);
   });
 
+  it('does not make a caller sit through one hanging check after another', async () => {
+    const { pool } = server('db', { min: 10, check: never });
+    await pool.ready();
+    const call = track(pool.acquire());
+    await tick(1000);
+    expect(call.value.id).toBe(11);
+  });
+
+  it('goes by the callback when a hook also returns a thenable that is no promise', async () => {
+    const { pool } = server('db', {
+      min: 1,
+      check: (_, done) => (queueMicrotask(done), { then: fail('not a promise') }),
+    });
+    await pool.ready();
+    expect((await pool.acquire()).id).toBe(1);
+  });
+
   it('is skipped within checkAfterIdle', async () => {
     const check = vi.fn();
     const { pool } = server('db', { check, checkAfterIdle: 100 });
@@ -221,6 +257,13 @@ describe('reset and destroy', () => {
       await tick(pause);
     }
     expect([destroy.mock.calls.length, pool.size, resource.listenerCount('close')]).toEqual([1, 0, 0]);
+  });
+
+  it('survives a resource whose listeners cannot be removed', async () => {
+    const warnings = catchWarnings();
+    const pool = new Pool({ create: () => ({ on() {}, removeListener: fail('gone') }), min: 0 });
+    await pool.destroy(await pool.acquire());
+    expect(warnings).toEqual([expect.stringContaining('gone')]);
   });
 
   it('watches an EventTarget for the events that it is given', async () => {

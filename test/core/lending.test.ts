@@ -234,6 +234,18 @@ describe('use', () => {
     expect(call.error.cause).toBeInstanceOf(ClosedError);
   });
 
+  it('keeps the deadline of a task whose resource died on its way', async () => {
+    const db = server('db', { max: 1 });
+    const held = await db.pool.acquire();
+    const call = track(db.pool.use(() => 1, { timeout: 1000 }));
+    await tick(900);
+    db.mode = 'silent';
+    db.pool.release(held);
+    held.emit('close');
+    await tick(100);
+    expect(call.error).toBeInstanceOf(TimeoutError);
+  });
+
   it('does not start a task on a resource that died on its way', async () => {
     const { pool } = server('db', { max: 1 });
     const held = await pool.acquire();

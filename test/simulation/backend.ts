@@ -11,7 +11,7 @@ export class Backend {
   /** The creations that have neither answered nor been given up. */
   creations = new Set();
   attempts = 0;
-  /** When a creation last failed. */
+  /** When a creation last failed or was given up. */
   failedAt = -Infinity;
   calls = { create: 0, destroy: 0, check: 0, reset: 0 };
 
@@ -96,7 +96,10 @@ export class Backend {
 
     const creation = {};
     this.creations.add(creation);
-    done.signal.addEventListener('abort', () => this.creations.delete(creation));
+    done.signal.addEventListener('abort', () => {
+      this.creations.delete(creation);
+      this.failedAt = performance.now();
+    });
     const make = (second) => {
       this.creations.delete(creation);
       const resource = Object.assign(new EventEmitter(), { backend: this, born: performance.now(), uses: 0 });

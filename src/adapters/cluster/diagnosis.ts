@@ -23,10 +23,11 @@ export class Diagnosis<C extends EventEmitter> {
   refusal(side: Side<C>): Error | undefined {
     const { hosts, driver, writer, plan, started } = this.topology;
     if (!started) return undefined;
-    const errors = hosts.map((host) => this.#errorOf(host, side));
+    const onDuty = hosts.filter((host) => side.poolOf(host) !== undefined);
+    const errors = (onDuty.length > 0 ? onDuty : hosts).map((host) => this.#errorOf(host, side));
     const denial = errors.find((error) => error !== undefined && driver.classify(error) === 'denied');
-    // No promotion mends credentials that every host in reach, or the one on duty, turns down.
-    if (denial !== undefined && (side.host !== undefined || !errors.includes(undefined))) return denial;
+    // No promotion mends credentials that every host in reach turns down.
+    if (denial !== undefined && !errors.includes(undefined)) return denial;
     return plan.policy.whenDown === 'fail' || (side === writer && this.#isContested()) ? this.absence(side) : undefined;
   }
 

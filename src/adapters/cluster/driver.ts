@@ -9,7 +9,9 @@ export interface Address {
 /** What a server says about itself. */
 export interface Observation {
   readonly writable: boolean;
-  /** For a server that is not a standby: a number that every promotion raises. 0 where there is none. */
+  /** What tells this server, or its line of promotions, from another that its name may come to lead to. */
+  readonly identity: string;
+  /** For a server that is not a standby: a number that every promotion raises, within one `identity`. 0 where there is none. */
   readonly timeline: number;
   /** How far it has got in the replication stream, where that can be compared between servers. */
   readonly position?: bigint;

@@ -3,9 +3,11 @@ import { Health, type Patient } from '../../balancer/health.js';
 import { backgroundTimer, now } from '../../pool/clock.js';
 import { ClosedError, toError } from '../../pool/errors.js';
 import { withDeadline } from '../../pool/hooks.js';
+import type { Pool } from '../../pool/pool.js';
 import type { Connector } from './connector.js';
 import type { Address, Observation } from './driver.js';
 import { nameOf, type Plan } from './options.js';
+import { Watch } from './watch.js';
 
 /** Prompted checks are at least this many milliseconds apart. */
 const PROMPT_SPACING = 50;
@@ -17,11 +19,17 @@ export interface Overseer<C extends EventEmitter> {
   /** What is known of some host has changed. */
   review(): void;
   observed(host: Host<C>, observation: Observation): void;
+  /** A check has failed. `fell` follows if that takes the host down. */
+  failed(host: Host<C>, error: Error): void;
   fell(host: Host<C>, cause: Error): void;
   rose(host: Host<C>): void;
+  /** The host answers new connections, and has left those opened before a time silent for `revokeAfter`. */
+  stranded(host: Host<C>, openedBefore: number): void;
+  /** A pool that has connections to the host. */
+  poolOf(host: Host<C>): Pool<C> | undefined;
 }
 
-/** One server, and the watch that is kept on it over a spare connection. */
+/** One server: what is known of it, and when it is asked again. */
 export class Host<C extends EventEmitter> implements Patient {
   readonly name: string;
   readonly checked = true;
@@ -36,7 +44,7 @@ export class Host<C extends EventEmitter> implements Patient {
   failure: Error | undefined;
   /** Whether it has ever accepted a socket. */
   reached = false;
-  #spare: C | undefined;
+  readonly #watch: Watch<C>;
   #promptTimer: NodeJS.Timeout | undefined;
   #promptedAgain = false;
 
@@ -47,6 +55,7 @@ export class Host<C extends EventEmitter> implements Patient {
     private readonly overseer: Overseer<C>,
   ) {
     this.name = nameOf(address);
+    this.#watch = new Watch(this, plan, connector, overseer);
     this.health = new Health(this, plan.policy);
   }
 
@@ -74,7 +83,7 @@ export class Host<C extends EventEmitter> implements Patient {
   async stop(): Promise<void> {
     this.health.stop();
     clearTimeout(this.#promptTimer);
-    await this.#dropSpare();
+    await this.#watch.close();
   }
 
   async examine(stopped: AbortSignal): Promise<Error | undefined> {
@@ -88,7 +97,7 @@ export class Host<C extends EventEmitter> implements Patient {
       signal: stopped,
     } as const;
     try {
-      const observation = await withDeadline(this.#observe(attempt.signal), deadline);
+      const observation = await withDeadline(this.#watch.observe(attempt.signal), deadline);
       this.writableSince = observation.writable ? Math.min(this.writableSince, now()) : Infinity;
       this.observation = observation;
       this.observedAt = startedAt;
@@ -101,8 +110,7 @@ export class Host<C extends EventEmitter> implements Patient {
       this.failure = this.up && driver.classify(error) === 'full' ? undefined : error;
     }
     this.overseer.review();
-    // The name may have moved to a new primary, which only a new connection would show.
-    if (this.overseer.leaderless && this.known) void this.#dropSpare();
+    if (this.failure !== undefined && !stopped.aborted) this.overseer.failed(this, this.failure);
     return this.failure;
   }
 
@@ -116,33 +124,5 @@ export class Host<C extends EventEmitter> implements Patient {
 
   rose(): void {
     this.overseer.rose(this);
-  }
-
-  async #observe(signal: AbortSignal): Promise<Observation> {
-    const { connector } = this;
-    const spare = this.#spare ?? (await this.#openSpare(signal));
-    signal.addEventListener('abort', () => {
-      if (this.#spare === spare) this.#spare = undefined;
-      connector.cut(spare, signal.reason);
-    });
-    return connector.driver.observe(spare, this.plan.maxLag > 0);
-  }
-
-  async #openSpare(signal: AbortSignal): Promise<C> {
-    const spare = await this.connector.open(this.address, signal, { onReached: () => (this.reached = true) });
-    if (signal.aborted) this.connector.cut(spare, signal.reason);
-    signal.throwIfAborted();
-    const died = (): void => {
-      if (this.#spare !== spare) return;
-      void this.#dropSpare();
-      this.prompt();
-    };
-    return (this.#spare = spare.on('error', died).on('end', died));
-  }
-
-  async #dropSpare(): Promise<void> {
-    const spare = this.#spare;
-    this.#spare = undefined;
-    if (spare !== undefined) await this.connector.close(spare, 500);
   }
 }

@@ -4,6 +4,7 @@ import {
   duration,
   finite,
   flag,
+  hostName,
   invalid,
   nearest,
   period,
@@ -90,14 +91,21 @@ export function readPlan(dialect: Dialect, first: unknown, second: unknown): Pla
 
   const source = typeof first === 'string' ? first : urlOption;
   const url = source === undefined ? undefined : parseUrl(text(source, 'The database URL'), dialect.schemes);
-  const fallbackPort = commonPort === undefined ? dialect.port : port(commonPort, 'Cluster option "port"');
+  const stray = Object.keys(url?.parameters ?? {}).find(
+    (key) => OWN_KEYS.includes(key) || Object.hasOwn(POOL_OPTIONS, key),
+  );
+  if (stray)
+    throw badInput(`Bad database URL: ${stray} is an option of createCluster(url, options), and not a parameter`);
+  const givenPort = commonPort === undefined ? undefined : port(commonPort, 'Cluster option "port"');
+  const named = host === undefined ? url?.hosts : [{ host, port: url?.hosts[0]?.port }];
+  const listed = hosts ?? named?.map((each) => ({ ...each, port: givenPort ?? each.port }));
   const poolOptions = { min: 0, ...readOptions('pool', pool, POOL_OPTIONS, POOL_ALIASES) } as Plan['pool'];
   // Pools are made as roles are found, which would be too late to hear that their options contradict each other.
   new Settings('pool', { ...poolOptions, create: () => {} }, []);
   const { acquisitionTimeout, maxWaiting } = poolOptions as Partial<Policy>;
   return {
     name: name === undefined ? `cluster-${++unnamed}` : text(name, 'Cluster option "name"'),
-    hosts: readHosts(hosts ?? (host === undefined ? url?.hosts : [{ host }]), fallbackPort),
+    hosts: readHosts(listed, givenPort ?? dialect.port),
     pool: poolOptions,
     policy: {
       ...{ checkInterval: 500, checkTimeout: 1000, fall: 2, rise: 2, revokeAfter: 5000 },
@@ -128,7 +136,7 @@ function readHosts(hosts: unknown, fallbackPort: number): Plan['hosts'] {
   }
   const seen = new Set<string>();
   return hosts.map((each, index) => {
-    const given = readOptions(`hosts[${index}]`, each, { host: text, port, priority: finite });
+    const given = readOptions(`hosts[${index}]`, each, { host: hostName, port, priority: finite });
     const address = { host: text(given.host, `hosts[${index}].host`), port: (given.port as number) ?? fallbackPort };
     if (seen.has(nameOf(address))) throw badInput(`${nameOf(address)} is listed twice. List each host once`);
     seen.add(nameOf(address));

@@ -2,12 +2,16 @@ import type { EventEmitter } from 'node:events';
 import type { Engine } from '../../pool/engine.js';
 import { RevokedError, messageOf } from '../../pool/errors.js';
 import { callHook } from '../../pool/hooks.js';
+import type { Slot } from '../../pool/inventory.js';
 import type { Lease } from '../../pool/lease.js';
 import type { PoolOptions } from '../../pool/options.js';
 import { engineOf, Pool } from '../../pool/pool.js';
 import { holdProcessWhileLent } from '../sockets.js';
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';
+
+/** Which loans to revoke: all, those whose query can run elsewhere, or those on connections from before a time. */
+export type Loans = 'all' | 'repeatable' | { openedBefore: number };
 
 /** One host's pool for one side of the cluster. It lasts as long as the host has that duty. */
 export class Post<C extends EventEmitter> {
@@ -50,17 +54,23 @@ export class Post<C extends EventEmitter> {
     });
   }
 
-  /** Takes back the loans, or with `repeatableOnly` those whose query can run elsewhere. */
-  revoke(cause: Error, repeatableOnly = false): void {
+  /** The host has been silent, which connections may not survive. None that is open now will be lent again. */
+  suspect(): void {
+    void this.#engine.turnover.clear();
+  }
+
+  revoke(cause: Error, which: Loans): void {
+    const isPicked = ({ loan, createdAt }: Slot<C>): boolean =>
+      which === 'all' || (which === 'repeatable' ? this.repeatable.has(loan) : createdAt < which.openedBefore);
     this.#revocation = new RevokedError(`The connection to ${this.host.name} was cut: ${messageOf(cause)}`, cause);
-    this.#engine.revoke(cause, (slot) => !repeatableOnly || this.repeatable.has(slot.loan));
+    this.#engine.turnover.revoke(cause, isPicked);
     this.#revocation = undefined;
   }
 
   /** Ends the duty. The loans run on; resolves when the last is over. */
   leave(): Promise<void> {
     const drained = this.#engine.closing.begin();
-    this.#engine.creator.abort();
+    this.#engine.creator.abort('is off duty');
     return drained;
   }
 

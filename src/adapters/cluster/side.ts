@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { Balancer, routerOf } from '../../balancer/balancer.js';
 import type { Router, Supervisor } from '../../balancer/router.js';
+import { keepAlive } from '../../pool/clock.js';
 import type { DrainOptions, PoolState } from '../../pool/closing.js';
 import { ClosedError } from '../../pool/errors.js';
 import { Loan, type Lease } from '../../pool/lease.js';
@@ -106,14 +107,15 @@ export class Side<C extends EventEmitter> {
     void post.leave().then(() => this.#posts.delete(post.pool));
   }
 
-  revoke(host: Host<C>, cause: Error, repeatableOnly = false): void {
-    for (const post of this.#posts.values()) if (post.host === host) post.revoke(cause, repeatableOnly);
+  /** Its post on duty, and those that it has left and that still have loans out. */
+  postsOf(host: Host<C>): Array<Post<C>> {
+    return [...this.#posts.values()].filter((post) => post.host === host);
   }
 
   /** Runs one query, and again elsewhere if its duty allows that and the connection or host failed. */
   async query<R>(send: (connection: C) => Promise<R>): Promise<R> {
     let last: unknown;
-    for (let repeats = this.plan.hosts.length + 1; ; repeats--) {
+    for (let repeats = this.plan.hosts.length + this.plan.policy.fall; ; repeats--) {
       let loan: Lease<C> | undefined;
       let post: Post<C> | undefined;
       let repeatable = false;
@@ -130,6 +132,8 @@ export class Side<C extends EventEmitter> {
         const lost = Loan.isLost(loan as Loan<C>) || this.connector.driver.classify(error as Error) === 'lost';
         if (lost) post.dropIdle();
         if (!lost || !repeatable || repeats === 0) throw error;
+        // A proxy may go on accepting connections for a host that has failed, so let the checks catch up.
+        if (last !== undefined && post.host.up) await keepAlive(post.host.health.examine());
         last = error;
       } finally {
         post?.repeatable.delete(loan!);

@@ -1,14 +1,16 @@
 import type { EventEmitter } from 'node:events';
 import createDebug from 'debug';
 import { backgroundTimer, fairTimer, formatSpan, now } from '../../pool/clock.js';
-import { messageOf, PoolError } from '../../pool/errors.js';
+import { messageOf, PoolError, TimeoutError } from '../../pool/errors.js';
+import type { Pool } from '../../pool/pool.js';
 import { Connector } from './connector.js';
 import { Diagnosis } from './diagnosis.js';
 import type { Driver, Observation } from './driver.js';
-import { Election } from './election.js';
+import { Election, isSameReign } from './election.js';
 import { Host, type Overseer } from './host.js';
 import { LagMeter } from './lag.js';
 import type { Plan } from './options.js';
+import type { Loans, Post } from './post.js';
 import { Side, type Duty } from './side.js';
 
 const debug = createDebug('spillway:cluster');
@@ -34,9 +36,10 @@ export class Topology<C extends EventEmitter> implements Overseer<C> {
   /** Whether enough hosts have answered for the first election. */
   started = false;
   readonly #lag: LagMeter;
-  /** The last primary that was announced, and its timeline then. */
-  #reign: { host: Host<C>; timeline: number } | undefined;
-  readonly #revocations = new Map<Host<C>, () => void>();
+  /** The last primary that was announced, and what it said then. */
+  #reign: { host: Host<C>; observation: Observation } | undefined;
+  /** The hosts that are down and do not answer, each with what calls off the revocation of its loans. */
+  readonly #revocations = new Map<Host<C>, (() => void) | undefined>();
   #grace: NodeJS.Timeout | undefined;
   #graceOver = false;
   #stopped = false;
@@ -85,27 +88,40 @@ export class Topology<C extends EventEmitter> implements Overseer<C> {
     }, START_GRACE);
   }
 
-  fell(host: Host<C>, cause: Error): void {
+  failed(host: Host<C>, error: Error): void {
+    // A server that only turns the watch away still runs the queries that it has.
+    if (this.driver.classify(error) === 'denied') return;
+    if (error instanceof TimeoutError) for (const post of this.#postsOf(host)) post.suspect();
+    if (host.health.up || this.#revocations.has(host)) return;
     const { revokeAfter } = this.plan.policy;
+    const reason = new Error(`it has been down for ${formatSpan(revokeAfter)}: ${messageOf(error)}`, { cause: error });
+    this.#revocations.set(
+      host,
+      revokeAfter > 0 ? fairTimer(() => this.#revoke(host, reason, 'all'), revokeAfter) : undefined,
+    );
+    this.#revoke(host, error, 'repeatable');
+  }
+
+  fell(host: Host<C>, cause: Error): void {
     debug('%s: %s is down: %s', this.plan.name, host.name, messageOf(cause));
     this.review();
-    // A server that only turns the watch away still runs the queries that it has.
-    if (this.driver.classify(cause) !== 'denied') {
-      this.reader.revoke(host, cause, true);
-      const reason = new Error(`it has been down for ${formatSpan(revokeAfter)}: ${messageOf(cause)}`, { cause });
-      if (revokeAfter > 0)
-        this.#revocations.set(
-          host,
-          fairTimer(() => this.#revoke(host, reason), revokeAfter),
-        );
-    }
+    this.failed(host, cause);
     this.audience?.announce('down', host, cause);
   }
 
   rose(host: Host<C>): void {
     debug('%s: %s is up', this.plan.name, host.name);
     this.#revocations.get(host)?.();
+    this.#revocations.delete(host);
     this.review(() => this.audience?.announce('up', host));
+  }
+
+  stranded(host: Host<C>, openedBefore: number): void {
+    this.#revoke(host, new Error('it is back, but its earlier connections are still silent'), { openedBefore });
+  }
+
+  poolOf(host: Host<C>): Pool<C> | undefined {
+    return [this.reader.poolOf(host), this.writer.poolOf(host)].find((pool) => pool !== undefined && pool.size > 0);
   }
 
   /** Works out the roles, and gives each side its hosts. `announce` goes ahead of the news of a primary. */
@@ -138,23 +154,24 @@ export class Topology<C extends EventEmitter> implements Overseer<C> {
 
   /** Cuts off a primary that has been succeeded. Tells whether there is a new one. */
   #followPrimary(): boolean {
-    const { primary, timeline } = this.election;
+    const { primary } = this.election;
     const old = this.#reign;
-    const crowned = primary !== undefined && (primary !== old?.host || timeline > old.timeline);
-    if (old !== undefined && (crowned || timeline > old.timeline)) {
+    const crowned =
+      primary !== undefined && (primary !== old?.host || !isSameReign(primary.observation!, old.observation));
+    if (old !== undefined && (crowned || this.election.isOutdated(old.observation))) {
       const cause = new Error('it is no longer the primary');
       this.writer.relieve(old.host);
-      this.writer.revoke(old.host, cause);
+      for (const post of this.writer.postsOf(old.host)) post.revoke(cause, 'all');
       // Reads may finish on a host that has stepped down, but not on one that is silent or has diverged.
       if (old.host.failure !== undefined || this.election.roleOf(old.host) !== 'replica') {
         this.reader.relieve(old.host);
-        this.reader.revoke(old.host, cause);
+        this.#revoke(old.host, cause, 'all');
       }
       this.#reign = undefined;
     }
     if (!crowned) return false;
     debug('%s: %s is the primary', this.plan.name, primary.name);
-    this.#reign = { host: primary, timeline };
+    this.#reign = { host: primary, observation: primary.observation! };
     this.#lag.reset();
     this.#lag.mark(primary.observation!.position, now());
     return true;
@@ -163,24 +180,26 @@ export class Topology<C extends EventEmitter> implements Overseer<C> {
   /** One name may lead to several servers, so each connection for writes is asked for its own role. */
   async #confirmPrimary(connection: C, host: Host<C>): Promise<void> {
     const observation = await this.driver.observe(connection, false);
-    const { timeline } = this.election;
     this.election.witness(observation);
-    if (observation.timeline > timeline) this.review();
+    if (this.election.isOutdated(host.observation!)) this.review();
     else if (this.election.accepts(observation)) return;
     host.prompt();
     throw new PoolError('ERR_POOL_NOT_PRIMARY', 'a new connection reached a server that is not the known primary');
   }
 
-  #revoke(host: Host<C>, cause: Error): void {
-    this.writer.revoke(host, cause);
-    this.reader.revoke(host, cause);
+  #postsOf(host: Host<C>): Array<Post<C>> {
+    return [...this.writer.postsOf(host), ...this.reader.postsOf(host)];
+  }
+
+  #revoke(host: Host<C>, cause: Error, which: Loans): void {
+    for (const post of this.#postsOf(host)) post.revoke(cause, which);
   }
 
   async #stopIfUnused(): Promise<void> {
     if (this.writer.state !== 'closed' || this.reader.state !== 'closed') return;
     this.#stopped = true;
     clearTimeout(this.#grace);
-    for (const cancel of this.#revocations.values()) cancel();
+    for (const cancel of this.#revocations.values()) cancel?.();
     this.audience?.reviewed();
     await Promise.all(this.hosts.map((host) => host.stop()));
   }

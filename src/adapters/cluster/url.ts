@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { isIPv6 } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { badInput } from '../../pool/input.js';
 
@@ -31,6 +32,8 @@ export function parseUrl(url: string, schemes: readonly string[]): ParsedUrl {
     throw badInput(`Bad database URL: the scheme must be ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`);
   }
   const [, , authority = '', path = '', query = '', fragment] = match;
+  if (match[3] === undefined && query.includes('@'))
+    throw badUrl('it has an @ after a ?, and no database name before that');
   if (fragment !== undefined) throw badUrl('it has a # part');
   if (/[@/]/.test(path)) throw badUrl('the database name has an @ or a /');
 
@@ -43,32 +46,37 @@ export function parseUrl(url: string, schemes: readonly string[]): ParsedUrl {
     database: dbname ?? decode(path, 'database name'),
     ssl: takeTls(parameters),
   };
-  const listed = host?.split(',').map((each) => ({ host: each, port: undefined }));
-  const ports = port?.split(',').map(parsePort) ?? [];
-  const hosts = (
-    listed ??
-    authority
-      .slice(at + 1)
-      .split(',')
-      .map(parseHost)
-  ).map((each, index) => ({
-    host: each.host,
-    port: each.port ?? ports[ports.length === 1 ? 0 : index],
-  }));
+  const inAuthority = authority
+    .slice(at + 1)
+    .split(',')
+    .map(parseHost);
+  const inQuery = host?.split(',').map((each, index, all) => parseHost(isIPv6(each) ? `[${each}]` : each, index, all));
+  const listed = inQuery ?? inAuthority;
+  const ports = port?.split(',').map(parsePort) ?? (inAuthority.length === 1 ? [inAuthority[0]!.port] : [undefined]);
+  if (ports.length > 1 && ports.length !== listed.length)
+    throw badInput('Bad database URL: give one port, or one for each host');
+  const hosts = listed.map((each, index) => ({ ...each, port: each.port ?? ports[ports.length === 1 ? 0 : index] }));
   const present = Object.entries(settings).filter(([, value]) => value !== '' && value !== undefined);
   return { hosts, settings: Object.fromEntries(present), parameters };
 }
 
 function parseQuery(query: string): Record<string, string> {
-  const pairs = query.split('&').filter((pair) => pair !== '');
-  return Object.fromEntries(
-    pairs.map((pair, index) => {
-      const [, name, value] = /^([\w-]+)=(.*)$/s.exec(pair) ?? [];
-      if (name === undefined) throw badUrl(`query parameter ${index + 1} is not of the form name=value`);
-      // A + is a space as URLSearchParams writes it, but a password's is more likely meant as it stands.
-      return [name, decode(name === 'password' ? value! : value!.replaceAll('+', ' '), `query parameter ${index + 1}`)];
-    }),
-  );
+  const parameters = new Map<string, string>();
+  for (const [index, pair] of query
+    .split('&')
+    .filter((each) => each !== '')
+    .entries()) {
+    const part = `query parameter ${index + 1}`;
+    const [, spelling, raw = ''] = /^([\w-]+)=(.*)$/s.exec(pair) ?? [];
+    if (spelling === undefined) throw badUrl(`${part} is not of the form name=value`);
+    // Passed over for its capitals, an sslMode would leave the connection in the clear.
+    const name = /^ssl/i.test(spelling) ? spelling.toLowerCase() : spelling;
+    // A + is a space as URLSearchParams writes it, but a password's is more likely meant as it stands.
+    const value = decode(name === 'password' ? raw : raw.replaceAll('+', ' '), part);
+    const adds = (name === 'host' || name === 'port') && parameters.has(name);
+    parameters.set(name, adds ? `${parameters.get(name)},${value}` : value);
+  }
+  return Object.fromEntries(parameters);
 }
 
 function parseHost(text: string, index: number, all: string[]): ParsedUrl['hosts'][number] {

@@ -16,7 +16,11 @@ export class Connection extends mysql.PoolConnection {
   }
 
   override release(): void {
-    this.lease?.release();
+    const { lease } = this;
+    this.lease = undefined;
+    // Queries that were left running are part of the loan, so that no deadline cuts them and they hold the process.
+    if (lease !== undefined && this._command) this.ping(() => lease.release());
+    else lease?.release();
   }
 
   /** `destroy` comes here too. mysql2 emits nothing, so the pool would not learn that the connection is gone. */

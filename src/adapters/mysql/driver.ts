@@ -13,7 +13,7 @@ import { mysql } from './library.js';
 
 /** Any user may run this. Only MariaDB reads the comment. */
 const OBSERVE =
-  'select @@global.read_only as a, @@global.innodb_read_only as b /*M! , @@global.gtid_current_pos as gtid */';
+  'select @@global.read_only as a, @@global.innodb_read_only as b, @@server_id as id /*M! , @@global.gtid_current_pos as gtid */';
 
 const FAULTS: Partial<Record<Fault, number[]>> = {
   lost: [1053, 1927, 4031],
@@ -38,6 +38,11 @@ function ask(connection: Connection, sql: string): Promise<Row | undefined> {
   return new Promise((resolve, reject) => {
     connection.query(query, undefined, (error, rows) => (error ? reject(error) : resolve((rows as Row[])[0])));
   });
+}
+
+/** Without autocommit, a lone `insert` would report success and then be rolled back on release. */
+function restoreAutocommit(connection: Connection): Promise<unknown> | undefined {
+  return connection.serverStatus & AUTOCOMMIT ? undefined : ask(connection, 'SET autocommit = 1');
 }
 
 /** MySQL and MariaDB through `mysql2`. */
@@ -72,23 +77,29 @@ export class MysqlDriver implements Driver<Connection> {
     const connected = new Promise<void>((resolve, reject) =>
       connection.connect((error) => (error ? reject(error) : resolve())),
     );
-    return { connection, socket, connected };
+    return { connection, socket, connected: connected.then(() => restoreAutocommit(connection)) };
   }
 
   async observe(connection: Connection, withLag: boolean): Promise<Observation> {
-    const { a, b, gtid } = (await ask(connection, OBSERVE))!;
+    const { a, b, id, gtid } = (await ask(connection, OBSERVE))!;
     const writable = [a, b].every((value) => value === '0' || value === 'OFF');
     // domain-server-sequence for each domain. The sum grows with every transaction.
     const sequences = typeof gtid === 'string' && gtid !== '' ? gtid.split(',') : undefined;
     const position = sequences?.reduce((sum, each) => sum + BigInt(each.split('-')[2]!), 0n);
-    return { writable, timeline: 0, position, backlog: withLag && !writable ? await this.#backlog(connection) : 0 };
+    return {
+      writable,
+      identity: String(id),
+      timeline: 0,
+      position,
+      backlog: withLag && !writable ? await this.#backlog(connection) : 0,
+    };
   }
 
   reset(connection: Connection): Promise<unknown> | undefined {
     const { serverStatus, _command: running } = connection;
     // Commands run in order, so this follows whatever the borrower left running.
-    if (running || serverStatus & IN_TRANSACTION || !(serverStatus & AUTOCOMMIT)) return ask(connection, 'ROLLBACK');
-    return undefined;
+    if (!running && (serverStatus & (IN_TRANSACTION | AUTOCOMMIT)) === AUTOCOMMIT) return undefined;
+    return ask(connection, 'ROLLBACK').then(() => restoreAutocommit(connection));
   }
 
   end(connection: Connection): void {

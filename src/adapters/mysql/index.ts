@@ -24,7 +24,12 @@ const MYSQL: Dialect = {
   schemes: ['mysql', 'mariadb'],
   port: 3306,
   urlOption: 'uri',
-  foreign: { waitForConnections: 'balancer: { maxWaiting }', maxIdle: 'pool: { idleTimeout }', socketPath: 'host' },
+  foreign: {
+    waitForConnections: 'balancer: { maxWaiting }',
+    maxIdle: 'pool: { idleTimeout }',
+    socketPath: 'host',
+    resetOnRelease: 'pool: { reset }',
+  },
   readParameters: (parameters) =>
     Object.fromEntries(Object.entries(parameters).map(([name, value]) => [name, parseJson(value) ?? value])),
 };

@@ -20,6 +20,7 @@ interface BaseConnection extends EventEmitter {
   connect(done: Done): void;
   query(sql: unknown, values: unknown, done: Done): Command;
   execute(sql: unknown, values: unknown, done: Done): Command;
+  ping(done: Done): void;
   close(): void;
   release(): void;
   /** Says goodbye; `end` on a pool's connection would release it. */

@@ -39,7 +39,10 @@ export class ClusterPool extends mysql.Pool {
     const command = mysql.createQuery(sql, values, done, this.#connectionConfig);
     // Rows that were streamed cannot be taken back, so such a query runs once, on a connection from `getConnection`.
     if (command.onResult === undefined || sql instanceof command.constructor) return super.query(sql, values, done);
-    this.#send('query', sql, values, command.onResult);
+    this.#send('query', sql, values, (...outcome) => {
+      command.onResult!(...outcome);
+      command.emit('end');
+    });
     return command;
   }
 

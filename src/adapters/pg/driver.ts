@@ -12,12 +12,15 @@ import { pg } from './library.js';
 
 const WRITABLE = `not pg_is_in_recovery() and current_setting('transaction_read_only') = 'off'`;
 
+const PAGE = 8192n;
+
 /** Any user may run this. It is one simple query with no session state, so it passes through PgBouncer. */
 const OBSERVE = `select ${WRITABLE},
+  (select system_identifier from pg_control_system()),
   case when not pg_is_in_recovery() then substr(pg_walfile_name(pg_current_wal_flush_lsn()), 1, 8) end,
-  case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end - '0/0',
-  case when pg_is_in_recovery() and pg_last_wal_receive_lsn() > pg_last_wal_replay_lsn()
-    then extract(epoch from now() - pg_last_xact_replay_timestamp()) * 1000 end`;
+  case when pg_is_in_recovery() then pg_last_wal_receive_lsn() else pg_current_wal_flush_lsn() end - '0/0',
+  case when pg_is_in_recovery() then pg_last_wal_replay_lsn() - '0/0' end,
+  extract(epoch from now() - pg_last_xact_replay_timestamp()) * 1000`;
 
 /** A server that withholds the WAL functions answers with one of these, and is asked for its role alone. */
 const WITHHELD = ['0A000', '42501', '42883', '55000'];
@@ -26,7 +29,7 @@ const WITHHELD = ['0A000', '42501', '42883', '55000'];
 const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => String } };
 
 const FAULTS: Array<[RegExp, Fault]> = [
-  [/^(57P0[1235]|08[0-9]{3})$/, 'lost'],
+  [/^57P0[1235]$/, 'lost'],
   [/^25006$/, 'readOnly'],
   [/^53300$/, 'full'],
   [/^(28...|3D000)$/, 'denied'],
@@ -40,10 +43,9 @@ const MESSAGES: Array<[RegExp, Fault]> = [
   [/^no more connections allowed/, 'full'],
 ];
 
-/** What a client has that its published types leave out. */
-interface Internals {
-  readyForQuery: boolean;
-  connection: Client['connection'];
+/** Whether the client has a query running. If so, it emits `drain` after its last. */
+export function isBusy(client: Client): boolean {
+  return !(client as unknown as { readyForQuery: boolean }).readyForQuery;
 }
 
 /** PostgreSQL through `pg`. */
@@ -80,12 +82,17 @@ export class PgDriver implements Driver<Client> {
     const text = this.#withheld.has(client) ? `select ${WRITABLE}` : OBSERVE;
     try {
       const { rows } = await client.query<string[]>({ text, ...AS_TEXT } as QueryArrayConfig);
-      const [writable, timeline, position, backlog] = rows[0]!;
+      const [writable, identity = '', timeline, flushed, replayed, sinceReplay] = rows[0]!;
+      // The log may be flushed up to the end of a page in the middle of a record, which no replica can replay yet.
+      const written = flushed && BigInt(flushed) % PAGE !== 0n ? BigInt(flushed) : undefined;
+      const position = replayed ? BigInt(replayed) : written;
+      const backlog = written !== undefined && written > position! ? Number(sinceReplay) : 0;
       return {
         writable: writable === 't',
+        identity,
         timeline: parseInt(timeline ?? '0', 16),
-        position: position ? BigInt(position) : undefined,
-        backlog: text === OBSERVE ? Number(backlog ?? 0) : Infinity,
+        position,
+        backlog: text === OBSERVE ? backlog : Infinity,
       };
     } catch (error) {
       if (text !== OBSERVE || !WITHHELD.includes((error as { code: string }).code)) throw error;
@@ -97,9 +104,8 @@ export class PgDriver implements Driver<Client> {
   reset(client: Client): Promise<unknown> | undefined {
     const rollBack = (): Promise<unknown> | undefined =>
       this.#inTransaction.has(client) ? client.query('ROLLBACK') : undefined;
-    if ((client as unknown as Internals).readyForQuery) return rollBack();
-    // A query is running, or has failed and the server has yet to say how that left the transaction.
-    return new Promise<void>((resolve) => client.once('drain', resolve)).then(rollBack);
+    // A query that has failed may be ahead of the server's word on how that left the transaction.
+    return isBusy(client) ? new Promise<void>((resolve) => client.once('drain', resolve)).then(rollBack) : rollBack();
   }
 
   end(client: Client): void {
@@ -107,8 +113,16 @@ export class PgDriver implements Driver<Client> {
   }
 
   classify(error: Error): Fault {
-    const { code = '', message = '' } = (error ?? {}) as { code?: string; message?: string };
+    const {
+      code = '',
+      message = '',
+      severity,
+      routine,
+    } = (error ?? {}) as Partial<Record<string, string>> & Partial<Error>;
     const own = code === '' || code === '08P01' ? MESSAGES.find(([pattern]) => pattern.test(message)) : undefined;
+    // Class 08 is about our connection if it is fatal or comes from a proxy, which names no routine. Otherwise it is
+    // about a statement's own, such as that of a foreign table.
+    if (own === undefined && String(code).startsWith('08') && (severity === 'FATAL' || !routine)) return 'lost';
     return (own ?? FAULTS.find(([pattern]) => pattern.test(code)))?.[1] ?? classifyTransport(code);
   }
 }

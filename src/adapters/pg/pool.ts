@@ -7,7 +7,7 @@ import { badInput } from '../../pool/input.js';
 import type { Lease } from '../../pool/lease.js';
 import type { Address } from '../cluster/driver.js';
 import type { Side } from '../cluster/side.js';
-import type { PgDriver } from './driver.js';
+import { isBusy, type PgDriver } from './driver.js';
 import { pg } from './library.js';
 
 type Release = (destroy?: Error | boolean) => void;
@@ -70,7 +70,11 @@ export class ClusterPool extends Base {
       if (typeof query === 'function' || typeof (query as { submit?: unknown } | undefined)?.submit === 'function') {
         throw badInput('pool.query takes text or a query config. For a cursor or a stream, use pool.connect()');
       }
-      return this.#side.query((client) => client.query(query as string, values as unknown[]));
+      // As in pg.Pool, a callback inside a config is passed over.
+      const config = (query as { callback?: unknown })?.callback
+        ? { ...(query as object), callback: undefined }
+        : query;
+      return this.#side.query((client) => client.query(config as string, values as unknown[]));
     };
     if (callback === undefined) return performPlain(run, undefined);
     void performPlain(run, (error: Error | null, result: unknown) =>
@@ -97,6 +101,8 @@ function lend(lease: Lease<Client>): PoolClient {
     if (released) throw new Error('This client has been released already');
     released = true;
     if (destroy) void lease.destroy();
+    // Queries that were left running are part of the loan, so that no deadline cuts them and they hold the process.
+    else if (isBusy(lease.resource)) lease.resource.once('drain', () => lease.release());
     else lease.release();
   };
   return Object.assign(lease.resource, { release }) as unknown as PoolClient;
