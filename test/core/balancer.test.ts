@@ -251,6 +251,16 @@ describe('health', () => {
     expect([ups, probes > 50]).toEqual([[], true]);
   });
 
+  it('does not take a check that began before a fall for a passed probe', async () => {
+    const check = vi.fn(() => false).mockImplementationOnce(() => sleep(500, true));
+    const { balancer, A } = fleet({ A: 1 }, { check });
+    const ups = record(balancer, 'up');
+    await tick(100);
+    balancer.markDown(A.pool);
+    await tick(5000);
+    expect(ups).toEqual([]);
+  });
+
   it('needs a creation as well as a check after a failed creation', async () => {
     const { visits, up, A } = fleet({ A: 1, B: 2 }, { check: (_pool, done) => done() });
     A.mode = 'refusing';

@@ -65,6 +65,21 @@ describe('create', () => {
     expect([destroyed, pool.size]).toEqual([[7], 0]);
   });
 
+  it('is heard out when the event loop was blocked over its deadline', async () => {
+    let answer;
+    const { pool } = server('db', {
+      create: () => new Promise((resolve) => (answer = resolve)),
+      faultTolerance: false,
+    });
+    const call = track(pool.acquire());
+    await tick(1999);
+    vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 3000);
+    await tick(1);
+    answer({});
+    await tick();
+    expect(call.state).toBe('resolved');
+  });
+
   it('has a second answer destroyed', async () => {
     const { pool, destroyed } = server('db', { create: (done) => [1, 2].forEach((id) => done(null, { id })) });
     expect((await pool.acquire()).id).toBe(1);

@@ -44,6 +44,36 @@ describe('acquire and release', () => {
     expect(order).toEqual([3, 1, 2, 4, 0, 5]);
   });
 
+  it('keeps order and deadlines among hundreds of waiters, of whom some give up', async () => {
+    const { pool } = server('db', { max: 1 });
+    const held = await pool.acquire();
+    const served = [];
+    const callers = times(300, (id) => ({
+      id,
+      priority: (id * 37) % 11,
+      timeout: 1 + ((id * 53) % 200),
+      stop: new AbortController(),
+    }));
+    for (const { id, priority, timeout, stop } of callers)
+      track(pool.use(() => served.push(id), { priority, timeout, signal: stop.signal }));
+    for (const { id, stop } of callers) if (id % 3 === 0) stop.abort();
+    await tick(100);
+    pool.release(held);
+    await tick();
+    const left = callers.filter(({ id, timeout }) => id % 3 !== 0 && timeout > 100);
+    expect(served).toEqual(left.sort((a, b) => a.priority - b.priority).map(({ id }) => id));
+  });
+
+  it('lets no newcomer take a ready resource ahead of a caller who waits for a check', async () => {
+    const { pool } = server('db', { order: 'fifo', checkAfterIdle: 50, check: () => sleep(10, true) });
+    for (const resource of [await pool.acquire(), await pool.acquire()]) await tick(30, pool.release(resource));
+    const first = track(pool.acquire());
+    expect(pool.tryAcquire()).toBeUndefined();
+    const second = track(pool.acquire());
+    await tick();
+    expect([first.state, second.state]).toEqual(['resolved', 'pending']);
+  });
+
   it('serves the next acquire at once after a waiter has timed out', async () => {
     const { pool } = server('db', { max: 1 });
     const held = await pool.acquire();
