@@ -16,6 +16,11 @@ if (!findProgram('haproxy') || !findProgram('mariadbd')) {
 }
 process.on('SIGINT', () => process.exit(130));
 
+// When PoolCluster removes a node, it throws the error of that node's pool where nobody can catch it.
+process.on('uncaughtException', (error) => {
+  if (!error.fatal) throw error;
+});
+
 const seconds = (ms) => (ms === Infinity ? 'never' : `${(ms / 1000).toFixed(2)} s`);
 const isOurs = (name) => name.startsWith('spillway');
 

@@ -6,7 +6,7 @@ import { callHook, type Hook } from '../pool/hooks.js';
 import { flag, hostName, port, readOptions, text, without } from '../pool/input.js';
 import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
 import { engineOf, Pool } from '../pool/pool.js';
-import { closeSocket, holdProcessWhileLent } from './sockets.js';
+import { closeSocket } from './sockets.js';
 
 /** The options of `net.connect`, and `tls`. Keep-alive is on by default, with probes after 10 s of silence. */
 export type SocketOptions = (TcpNetConnectOpts | IpcNetConnectOpts) & {
@@ -56,7 +56,7 @@ export function createSocketPool(
     },
     connectOptions,
   );
-  holdProcessWhileLent(pool, (socket) => socket);
+  pool.on('acquire', (socket) => socket.ref()).on('release', (socket) => socket.unref());
   dropOnStrayData(pool);
   return pool;
 }

@@ -1,11 +1,4 @@
 import type { Socket } from 'node:net';
-import type { Pool } from '../pool/pool.js';
-
-/** Lets the sockets of a pool keep the process alive only while they are on loan. They must start unreferenced. */
-export function holdProcessWhileLent<T>(pool: Pool<T>, socketOf: (resource: T) => Socket): void {
-  pool.on('acquire', (resource) => socketOf(resource).ref());
-  pool.on('release', (resource) => socketOf(resource).unref());
-}
 
 /** Runs `end`, and destroys the socket unless it closes within `grace` milliseconds (0: no limit). */
 export function closeSocket(socket: Socket, grace: number, end: () => void): Promise<void> {

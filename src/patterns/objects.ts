@@ -38,23 +38,26 @@ class Identity {
  * than a `WeakSet`. A constructor that returns its argument is how a field gets onto a foreign object.
  */
 class Tag extends Identity {
-  #lender: object | undefined;
+  /** A small integer, which is cheaper to store than a reference; 0 while the object is free. */
+  #lender = 0;
 
   /** `false` if the object has a tag already. */
   static attach(object: object): boolean {
     return !(#lender in object) && new Tag(object) === object;
   }
 
-  static lend(object: object, lender: object): void {
+  static lend(object: object, lender: number): void {
     (object as Tag).#lender = lender;
   }
 
-  static takeBack(object: object, lender: object): boolean {
+  static takeBack(object: object, lender: number): boolean {
     if (!(#lender in object) || object.#lender !== lender) return false;
-    object.#lender = undefined;
+    object.#lender = 0;
     return true;
   }
 }
+
+let eras = 0;
 
 /** A synchronous free list, to spare the garbage collector. It holds no reference to a reserved object. */
 export class ObjectPool<T extends object> {
@@ -68,7 +71,7 @@ export class ObjectPool<T extends object> {
   #free: T[] = [];
   #borrowed = 0;
   /** What reserved objects are tagged with. `reset` replaces it, which disowns them all. */
-  #era = {};
+  #era = 0;
 
   constructor(options: ObjectPoolOptions<T>) {
     const given = readOptions('ObjectPool', options, READERS, { min: 'initialSize', max: 'maxSize' }) as Partial<
@@ -150,7 +153,7 @@ export class ObjectPool<T extends object> {
   reset(): void {
     this.#free = Array.from({ length: this.#initialSize }, () => this.#make());
     this.#borrowed = 0;
-    this.#era = {};
+    this.#era = ++eras;
     this.#traces?.all.clear();
   }
 

@@ -6,7 +6,7 @@ import type { Slot } from '../../pool/inventory.js';
 import type { Lease } from '../../pool/lease.js';
 import type { PoolOptions } from '../../pool/options.js';
 import { engineOf, Pool } from '../../pool/pool.js';
-import { holdProcessWhileLent } from '../sockets.js';
+
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';
 
@@ -16,8 +16,8 @@ export type Loans = 'all' | 'repeatable' | { openedBefore: number };
 /** One host's pool for one side of the cluster. It lasts as long as the host has that duty. */
 export class Post<C extends EventEmitter> {
   readonly pool: Pool<C>;
-  /** The loans that are running a query which may be repeated elsewhere. */
-  readonly repeatable = new Set<Lease<C> | undefined>();
+  /** For each connection, its last loan for a query that may be repeated elsewhere. */
+  readonly repeatable = new WeakMap<C, Lease<C>>();
   /** The creation errors that leave the host in service. */
   readonly tolerated = new WeakSet<Error>();
   readonly #engine: Engine<C>;
@@ -29,24 +29,26 @@ export class Post<C extends EventEmitter> {
     readonly host: Host<C>,
     options: Partial<PoolOptions<C>>,
     connector: Connector<C>,
-    prepare: (connection: C) => Promise<void>,
+    steps: { prepare(connection: C): Promise<void>; returned(connection: C): void },
   ) {
     const { driver } = connector;
     const { reset, isBroken } = options;
     this.#connector = connector;
-    this.#prepare = prepare;
+    this.#prepare = steps.prepare;
     this.pool = new Pool<C, []>({
       ...options,
       create: ({ signal }) => this.#create(signal),
       destroy: (connection) => connector.close(connection, this.pool.opts.destructionTimeout),
-      reset: reset
-        ? (connection) => Promise.resolve(driver.reset(connection)).then(() => callHook(reset, [connection]))
-        : (connection) => driver.reset(connection),
+      reset: (connection) => {
+        steps.returned(connection);
+        const rollback = driver.reset(connection);
+        return reset === undefined ? rollback : Promise.resolve(rollback).then(() => callHook(reset, [connection]));
+      },
       isBroken: (error) => ['lost', 'busy'].includes(driver.classify(error)) || isBroken?.(error) === true,
       events: ['error', 'end', 'close'],
     });
     this.#engine = engineOf(this.pool);
-    holdProcessWhileLent(this.pool, connector.socketOf);
+
     this.pool.on('destroy', (connection, reason) => {
       if (reason === 'revoked')
         connector.cut(connection, this.#revocation ?? new RevokedError('The cluster has ended'));
@@ -60,8 +62,9 @@ export class Post<C extends EventEmitter> {
   }
 
   revoke(cause: Error, which: Loans): void {
-    const isPicked = ({ loan, createdAt }: Slot<C>): boolean =>
-      which === 'all' || (which === 'repeatable' ? this.repeatable.has(loan) : createdAt < which.openedBefore);
+    const isPicked = ({ loan, resource, createdAt }: Slot<C>): boolean =>
+      which === 'all' ||
+      (which === 'repeatable' ? this.repeatable.get(resource) === loan : createdAt < which.openedBefore);
     this.#revocation = new RevokedError(`The connection to ${this.host.name} was cut: ${messageOf(cause)}`, cause);
     this.#engine.turnover.revoke(cause, isPicked);
     this.#revocation = undefined;

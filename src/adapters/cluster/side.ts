@@ -7,6 +7,7 @@ import { ClosedError } from '../../pool/errors.js';
 import { Loan, type Lease } from '../../pool/lease.js';
 import type { PoolOptions } from '../../pool/options.js';
 import { engineOf, type Pool } from '../../pool/pool.js';
+import { Run } from '../../pool/run.js';
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';
 import type { Plan } from './options.js';
@@ -19,13 +20,17 @@ export interface Duty {
   readonly repeatable: boolean;
 }
 
+/** The driver's kind of pool that stands in front of a side, and what it hears of its connections. */
+export interface Facade<C> {
+  /** Runs on each new connection, after the cluster's own `prepare`. */
+  prepare?(connection: C): unknown;
+  tell(event: 'create' | 'acquire' | 'release' | 'destroy', connection: C): void;
+}
+
 /** The writing or the reading half of a cluster: a balancer whose members are the hosts that have that duty now. */
 export class Side<C extends EventEmitter> {
   readonly balancer: Balancer<C>;
-  /** Hears of each pool as it is made. */
-  onPool: ((pool: Pool<C>) => void) | undefined;
-  /** Runs on each new connection, after the cluster's own `prepare`. */
-  onConnect: ((connection: C) => unknown) | undefined;
+  facade!: Facade<C>;
   readonly #router: Router<C>;
   readonly #duties = new Map<Host<C>, { post: Post<C>; duty: Duty }>();
   /** The posts on duty, and those that have left it and still have loans out. */
@@ -112,33 +117,44 @@ export class Side<C extends EventEmitter> {
     return [...this.#posts.values()].filter((post) => post.host === host);
   }
 
-  /** Runs one query, and again elsewhere if its duty allows that and the connection or host failed. */
-  async query<R>(send: (connection: C) => Promise<R>): Promise<R> {
-    let last: unknown;
-    for (let repeats = this.plan.hosts.length + this.plan.policy.fall; ; repeats--) {
-      let loan: Lease<C> | undefined;
-      let post: Post<C> | undefined;
-      let repeatable = false;
-      try {
-        return await this.balancer.use((connection, lease) => {
-          loan = lease;
-          post = this.#posts.get(lease.pool)!;
-          repeatable = this.#duties.get(post.host)?.duty.repeatable === true;
-          if (repeatable) post.repeatable.add(lease);
-          return send(connection);
-        });
-      } catch (error) {
-        if (loan === undefined || post === undefined) throw error instanceof ClosedError ? (last ?? error) : error;
-        const lost = Loan.isLost(loan as Loan<C>) || this.connector.driver.classify(error as Error) === 'lost';
-        if (lost) post.dropIdle();
-        if (!lost || !repeatable || repeats === 0) throw error;
-        // A proxy may go on accepting connections for a host that has failed, so let the checks catch up.
-        if (last !== undefined && post.host.up) await keepAlive(post.host.health.examine());
-        last = error;
-      } finally {
-        post?.repeatable.delete(loan!);
-      }
-    }
+  /** Borrows a connection, for the caller's own use. */
+  async lease(): Promise<Lease<C>> {
+    const lease = await this.balancer.lease();
+    this.#lent(lease.resource);
+    return lease;
+  }
+
+  /**
+   * Runs one query, and again elsewhere if its duty allows that and the connection or host failed. It takes
+   * callbacks and drives `Run` itself, since each further promise costs a few percent of a quick query.
+   */
+  query<R>(
+    send: (connection: C) => Promise<R>,
+    resolve: (result: R) => void,
+    reject: (error: unknown) => void,
+    earlier: unknown[] = [],
+  ): void {
+    let loan: Loan<C> | undefined;
+    let post: Post<C>;
+    const task = (connection: C, lease: Lease<C>): Promise<R> => {
+      loan = lease as Loan<C>;
+      post = this.#posts.get(lease.pool)!;
+      if (this.#duties.get(post.host)?.duty.repeatable) post.repeatable.set(connection, lease);
+      this.#lent(connection);
+      return send(connection);
+    };
+    const failed = (error: unknown): void => {
+      if (loan === undefined) return reject(error instanceof ClosedError ? (earlier.at(-1) ?? error) : error);
+      if (!Loan.isLost(loan) && this.connector.driver.classify(error as Error) !== 'lost') return reject(error);
+      post.dropIdle();
+      const { hosts, policy } = this.plan;
+      if (post.repeatable.get(loan.resource) !== loan || earlier.length >= hosts.length + policy.fall)
+        return reject(error);
+      // A proxy may go on accepting connections for a host that has failed, so let the checks catch up.
+      const checked = earlier.length > 0 && post.host.up ? keepAlive(post.host.health.examine()) : Promise.resolve();
+      void checked.then(() => this.query(send, resolve, reject, [...earlier, error]));
+    };
+    new Run(this.#router, task, undefined, resolve, failed).start();
   }
 
   /** Serves the callers that are queued, waits for the loans, and closes every connection. */
@@ -153,14 +169,27 @@ export class Side<C extends EventEmitter> {
     await this.cluster.ended();
   }
 
+  /** A socket holds the process only while it is lent. Not by the pool's events, which would slow every query. */
+  #lent(connection: C): void {
+    this.connector.socketOf(connection).ref();
+    this.facade.tell('acquire', connection);
+  }
+
   #createPost(host: Host<C>): Post<C> {
     const options = { ...(this.plan.pool as Partial<PoolOptions<C>>), name: `${this.name}/${host.name}` };
-    const post = new Post(host, options, this.connector, async (connection) => {
-      await this.cluster.prepare?.(connection, host);
-      await this.onConnect?.(connection);
+    const post = new Post(host, options, this.connector, {
+      prepare: async (connection) => {
+        await this.cluster.prepare?.(connection, host);
+        await this.facade.prepare?.(connection);
+      },
+      returned: (connection) => {
+        this.connector.socketOf(connection).unref();
+        this.facade.tell('release', connection);
+      },
     });
+    post.pool.on('create', (connection) => this.facade.tell('create', connection));
+    post.pool.on('destroy', (connection) => this.facade.tell('destroy', connection));
     this.#posts.set(post.pool, post);
-    this.onPool?.(post.pool);
     return post;
   }
 }

@@ -32,9 +32,9 @@ export class Connection extends mysql.PoolConnection {
   override addCommand(command: Command): Command {
     const { onResult } = command;
     if (onResult !== undefined) {
-      command.onResult = (error, ...results) => {
+      command.onResult = (error, rows, fields) => {
         if (error) this.onCommandError?.(error);
-        onResult.call(command, error, ...results);
+        onResult.call(command, error, rows, fields);
       };
     }
     return super.addCommand(command);

@@ -18,7 +18,7 @@ interface BaseConnection extends EventEmitter {
   _command: Command | null | undefined;
   addCommand(command: Command): Command;
   connect(done: Done): void;
-  query(sql: unknown, values: unknown, done: Done): Command;
+  query(sql: unknown, values?: unknown, done?: Done): Command;
   execute(sql: unknown, values: unknown, done: Done): Command;
   ping(done: Done): void;
   close(): void;

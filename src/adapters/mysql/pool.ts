@@ -16,19 +16,14 @@ export class ClusterPool extends mysql.Pool {
     super({ config: { connectionConfig } });
     this.#side = side;
     this.#connectionConfig = connectionConfig;
-    side.onPool = (pool) => {
-      pool.on('create', (connection) => emitSafely(this, 'connection', connection));
-      pool.on('acquire', (connection) => emitSafely(this, 'acquire', connection));
-      pool.on('release', (connection) => emitSafely(this, 'release', connection));
+    side.facade = {
+      tell: (event, connection) =>
+        event !== 'destroy' && emitSafely(this, event === 'create' ? 'connection' : event, connection),
     };
   }
 
-  getConnection(callback: (error: Error | null, connection?: Connection) => void): void {
-    this.#side.balancer.lease((error, lease) => {
-      if (error) return callback(error);
-      lease.resource.lease = lease;
-      callback(null, lease.resource);
-    });
+  getConnection(callback: Callback<Connection>): void {
+    void performPlain(() => this.#side.lease().then((lease) => Object.assign(lease.resource, { lease })), callback);
   }
 
   releaseConnection(connection: { release(): void }): void {
@@ -37,17 +32,23 @@ export class ClusterPool extends mysql.Pool {
 
   override query(sql: unknown, values?: unknown, done?: Done): Command {
     const command = mysql.createQuery(sql, values, done, this.#connectionConfig);
+    const { onResult } = command;
     // Rows that were streamed cannot be taken back, so such a query runs once, on a connection from `getConnection`.
-    if (command.onResult === undefined || sql instanceof command.constructor) return super.query(sql, values, done);
-    this.#send('query', sql, values, (...outcome) => {
-      command.onResult!(...outcome);
-      command.emit('end');
+    if (onResult === undefined || sql instanceof command.constructor) return super.query(sql, values, done);
+    let unsent = true;
+    this.#send(onResult, (connection, answer) => {
+      // A command runs only once, so a repeat needs another.
+      const next = unsent ? command : mysql.createQuery(sql, values, done, this.#connectionConfig);
+      unsent = false;
+      next.onResult = answer;
+      connection.query(next);
     });
     return command;
   }
 
-  execute(sql: unknown, values?: unknown, done?: Done): void {
-    this.#send('execute', sql, values, typeof values === 'function' ? (values as Done) : (done ?? (() => {})));
+  execute(sql: unknown, values?: unknown, done: Done = () => {}): void {
+    if (typeof values === 'function') this.execute(sql, undefined, values as Done);
+    else this.#send(done, (connection, answer) => connection.execute(sql, values, answer));
   }
 
   end(callback?: Callback): void {
@@ -63,15 +64,23 @@ export class ClusterPool extends mysql.Pool {
     return `ClusterPool ${inspect(this.#side.balancer)}`;
   }
 
-  #send(method: 'query' | 'execute', sql: unknown, values: unknown, done: Done): void {
-    const send = (connection: Connection): Promise<unknown[]> =>
-      new Promise((resolve, reject) => {
-        const answer: Done = (error, ...results) => (error ? reject(error) : resolve(results));
-        connection[method](sql, typeof values === 'function' ? undefined : values, answer);
-      });
-    void performPlain(
-      () => this.#side.query(send),
-      (error: Error | null, results: unknown[] = []) => done(error, ...results),
+  #send(done: Done, start: (connection: Connection, answer: Done) => void): void {
+    this.#side.query(
+      (connection) =>
+        new Promise<[unknown, unknown]>((resolve, reject) => {
+          start(connection, (error, rows, fields) => (error ? reject(error) : resolve([rows, fields])));
+        }),
+      ([rows, fields]) => {
+        try {
+          done(null, rows, fields);
+        } catch (error) {
+          // As an ordinary uncaught exception, and not a rejection.
+          process.nextTick(() => {
+            throw error;
+          });
+        }
+      },
+      (error) => process.nextTick(done, error),
     );
   }
 }

@@ -13,6 +13,8 @@ import { pg } from './library.js';
 type Release = (destroy?: Error | boolean) => void;
 type ConnectCallback = (error: Error | undefined, client: PoolClient | undefined, release: Release) => void;
 
+const EVENTS = { create: 'connect', acquire: 'acquire', destroy: 'remove' };
+
 // The published types of pg.Pool have overloads that a subclass cannot restate. Users get those types back.
 const Base = pg.Pool as unknown as new (config: PoolConfig) => NodeJS.EventEmitter & { options: PoolConfig };
 
@@ -23,12 +25,10 @@ export class ClusterPool extends Base {
   constructor(side: Side<Client>, driver: PgDriver, fallback: Address) {
     super({});
     this.#side = side;
-    side.onConnect = (driver.configFor(fallback) as { onConnect?: (client: Client) => unknown }).onConnect;
-    side.onPool = (pool) => {
-      pool.on('create', (client) => emitSafely(this, 'connect', client));
-      pool.on('acquire', (client) => emitSafely(this, 'acquire', client));
-      pool.on('release', (client) => emitSafely(this, 'release', undefined, client));
-      pool.on('destroy', (client) => emitSafely(this, 'remove', client));
+    side.facade = {
+      prepare: (driver.configFor(fallback) as { onConnect?: (client: Client) => unknown }).onConnect,
+      tell: (event, client) =>
+        event === 'release' ? emitSafely(this, event, undefined, client) : emitSafely(this, EVENTS[event], client),
     };
     const options = (): PoolConfig => {
       const config = driver.configFor(side.host?.address ?? fallback);
@@ -55,12 +55,12 @@ export class ClusterPool extends Base {
   }
 
   connect(callback?: ConnectCallback): Promise<PoolClient> | undefined {
-    if (callback === undefined) return this.#side.balancer.lease().then(lend);
-    this.#side.balancer.lease((error, lease) => {
-      if (error) return callback(error, undefined, () => {});
-      const client = lend(lease);
-      callback(undefined, client, client.release);
-    });
+    const lent = this.#side.lease().then(lend);
+    if (callback === undefined) return lent;
+    void performPlain(
+      () => lent,
+      (error: Error | null, client?: PoolClient) => callback(error ?? undefined, client, client?.release ?? (() => {})),
+    );
     return undefined;
   }
 
@@ -74,7 +74,8 @@ export class ClusterPool extends Base {
       const config = (query as { callback?: unknown })?.callback
         ? { ...(query as object), callback: undefined }
         : query;
-      return this.#side.query((client) => client.query(config as string, values as unknown[]));
+      const send = (client: Client): Promise<unknown> => client.query(config as string, values as unknown[]);
+      return new Promise((resolve, reject) => this.#side.query(send, resolve, reject));
     };
     if (callback === undefined) return performPlain(run, undefined);
     void performPlain(run, (error: Error | null, result: unknown) =>
