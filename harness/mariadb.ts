@@ -1,20 +1,12 @@
 import { cpSync, writeFileSync } from 'node:fs';
 import mysql from 'mysql2/promise';
-import { freePort, LOOPBACK, Proxy } from './proxy';
+import { Server, startFleet } from './fleet';
+import { LOOPBACK } from './proxy';
 import { findProgram, Sandbox, waitUntil } from './sandbox';
 
 const SMALL = ['--innodb-log-file-size=4M', '--innodb-buffer-pool-size=16M', '--innodb-flush-log-at-trx-commit=0'];
 
-/** One server. Clients use `port`, which leads through `proxy`; replication and `admin` go straight to `realPort`. */
-class Server {
-  constructor(sandbox, id, realPort) {
-    Object.assign(this, { sandbox, id, name: `db${id}`, realPort, host: LOOPBACK, proxy: new Proxy(realPort) });
-  }
-
-  get port() {
-    return this.proxy.port;
-  }
-
+class Mariadb extends Server {
   async start(tls) {
     const { sandbox, name, realPort: port } = this;
     const args = [
@@ -26,10 +18,6 @@ class Server {
     this.process = await sandbox.serve(findProgram('mariadbd'), args, { port, signal: 'SIGKILL' });
     await waitUntil(name, () => this.admin('select 1'));
     await this.proxy.restore();
-  }
-
-  stop(signal) {
-    return this.sandbox.stop(this.process, signal);
   }
 
   async admin(...statements) {
@@ -62,23 +50,9 @@ class Server {
   }
 }
 
-/** The same as `startPostgres`, on the system's MariaDB. */
-export async function startMariadb({ replicas = 1, tls } = {}) {
-  const sandbox = new Sandbox();
-  const servers = [];
-  const close = () => {
-    for (const server of servers) server.proxy.crash();
-    return sandbox.close();
-  };
-  try {
-    for (let id = 1; id <= replicas + 1; id++) servers.push(new Server(sandbox, id, await freePort()));
-    await initialise(sandbox, servers, tls);
-  } catch (error) {
-    await close();
-    throw error;
-  }
-  const url = (hosts = servers) => `mysql://app:secret@${hosts.map(({ port }) => `${LOOPBACK}:${port}`)}/test`;
-  return { servers, sandbox, url, close };
+/** `tls` is `{ cert, key }`. */
+export function startMariadb({ replicas = 2, tls, sandbox = new Sandbox() } = {}) {
+  return startFleet({ Kind: Mariadb, scheme: 'mysql', database: 'test', initialise }, { replicas, tls, sandbox });
 }
 
 async function initialise(sandbox, servers, tls) {

@@ -2,7 +2,8 @@ import { appendFileSync, chmodSync, cpSync, existsSync, readFileSync, symlinkSyn
 import { createRequire } from 'node:module';
 import { basename, dirname, join } from 'node:path';
 import pg from 'pg';
-import { freePort, LOOPBACK, Proxy } from './proxy';
+import { Server, startFleet } from './fleet';
+import { LOOPBACK } from './proxy';
 import { Sandbox, waitUntil } from './sandbox';
 
 /** Copies this platform's binaries to where an unprivileged user can run them, and makes the links that npm left out. */
@@ -26,16 +27,7 @@ wal_keep_size = 256MB
 wal_retrieve_retry_interval = 100ms
 `;
 
-/** One server. Clients use `port`, which leads through `proxy`; replication and `admin` go straight to `realPort`. */
-class Server {
-  constructor(sandbox, name, realPort) {
-    Object.assign(this, { sandbox, name, realPort, host: LOOPBACK, proxy: new Proxy(realPort) });
-  }
-
-  get port() {
-    return this.proxy.port;
-  }
-
+class Postgres extends Server {
   async start() {
     const args = ['-D', this.sandbox.path(this.name), '-p', String(this.realPort), '-c', `cluster_name=${this.name}`];
     // SIGKILL would leak shared memory.
@@ -43,11 +35,6 @@ class Server {
     this.process = await this.sandbox.serve(this.sandbox.path('native/bin/postgres'), args, options);
     await waitUntil(this.name, () => this.admin('select 1'));
     await this.proxy.restore();
-  }
-
-  /** Really ends the server. SIGINT is a fast shutdown, SIGQUIT a crash. */
-  stop(signal) {
-    return this.sandbox.stop(this.process, signal);
   }
 
   async admin(...statements) {
@@ -77,25 +64,12 @@ class Server {
 
 const conninfo = (primary) => `host=${LOOPBACK} port=${primary.realPort} user=postgres`;
 
-/**
- * A primary (db1) and streaming replicas (db2, …), with the unprivileged user `app`, password `secret`, and its
- * table `items`. `tls` is `{ cert, key }`.
- */
-export async function startPostgres({ replicas = 2, tls, sandbox = new Sandbox() } = {}) {
-  const servers = [];
-  const close = () => {
-    for (const server of servers) server.proxy.crash();
-    return sandbox.close();
-  };
-  try {
-    for (let i = 0; i <= replicas; i++) servers.push(new Server(sandbox, `db${i + 1}`, await freePort()));
-    await initialise(sandbox, servers, tls);
-  } catch (error) {
-    await close();
-    throw error;
-  }
-  const url = (hosts = servers) => `postgres://app:secret@${hosts.map(({ port }) => `${LOOPBACK}:${port}`)}/postgres`;
-  return { servers, sandbox, url, close };
+/** `tls` is `{ cert, key }`. */
+export function startPostgres({ replicas = 2, tls, sandbox = new Sandbox() } = {}) {
+  return startFleet(
+    { Kind: Postgres, scheme: 'postgres', database: 'postgres', initialise },
+    { replicas, tls, sandbox },
+  );
 }
 
 async function initialise(sandbox, servers, tls) {

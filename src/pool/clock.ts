@@ -19,6 +19,9 @@ export interface Moment {
 // Taken now: a tick that an application's fake timers swallowed would stop every pool's deadlines for good.
 const { nextTick } = process;
 
+/** Runs a function after pending I/O, whether or not the application has faked its timers. */
+export const nextTurn: (action: () => void) => unknown = setImmediate;
+
 let current: Moment | undefined;
 let followers: Array<() => void> = [];
 

@@ -1,3 +1,4 @@
+import { nextTurn } from './clock.js';
 import { askSafely } from './emitter.js';
 import { toError, type RevokedError } from './errors.js';
 import { callHook, isThenable, type HookCallback } from './hooks.js';
@@ -102,8 +103,10 @@ export class Run<T, R> implements Holder {
     const serverFailed = this.source.blame(seat, error);
     if (broken && seat.loan === loan) void seat.engine.retire(seat, 'broken', error);
     else loan.release();
-    if (broken || serverFailed || Loan.isLost(loan)) this.#repeat(error);
-    else this.reject(error);
+    if (serverFailed) return this.#repeat(error);
+    if (this.#retries === 0 || !(broken || Loan.isLost(loan))) return this.reject(error);
+    // The resource's siblings may have died with it. A turn of the event loop lets the pool hear of that.
+    nextTurn(() => this.#repeat(error));
   }
 
   #repeat(error: unknown): void {

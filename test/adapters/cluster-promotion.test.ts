@@ -159,7 +159,7 @@ describe('PostgreSQL timelines', () => {
     await expect.poll(() => db.status()[1].role).toBe('primary');
     for (const { proxy } of [old, heir]) proxy.crash();
     heir.proxy.target = restored.servers[0].realPort;
-    await heir.proxy.restore();
+    await Promise.all([once(db, 'primary'), heir.proxy.restore()]);
     expect(await where(db.writer)).toBe('db1');
   });
 

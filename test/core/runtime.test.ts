@@ -102,6 +102,20 @@ describe('the process', () => {
   });
 });
 
+it('does not spend the repeats of a task on resources that died together', async () => {
+  const { balancer, A } = fleet({ A: 1 }, { pool: { min: 5 } });
+  await A.pool.ready();
+  const doomed = [...A.made];
+  const task = (resource) => {
+    if (!doomed.includes(resource)) return 'served';
+    resource.emit('close');
+    setImmediate(() => doomed.forEach((each) => each.emit('close')));
+    throw new Error('reset');
+  };
+  expect(await balancer.use(task, { retry: 1 })).toBe('served');
+  await balancer.shutdown();
+});
+
 it('holds a blocked event loop against no backend', async () => {
   // Each step needs the loop, as the round trips of a handshake do.
   const handshake = async () => {

@@ -87,7 +87,10 @@ class World {
   }
 
   async rest() {
-    await this.time.settle();
+    // Each repeat of a task takes a turn of the event loop.
+    let turns = 1;
+    for (const call of this.calls) turns += call.retries;
+    while (turns-- > 0) await this.time.settle();
     for (const check of this.atRest.splice(0)) check();
     checkAtRest(this);
     this.beat++;
