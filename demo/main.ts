@@ -26,18 +26,21 @@ function show({ at, reads, writes, fault, event }) {
 try {
   console.log('Starting PostgreSQL: a primary (db1) and two streaming replicas (db2, db3)…');
   const fleet = await startPostgres({ sandbox });
+  console.log('Each line counts the queries answered in half a second. ">>" is what is done to a server.');
   const heading = cells(fleet.servers.map((server) => server.name));
   console.log(`\n${'reads'.padStart(14)}${'writes'.padStart(19)}\n   time${heading}   ${heading}`);
   const run = await runScenario(fleet, show).finally(fleet.close);
   const { summary } = run;
   console.log(`
-Failed reads:          ${summary.failedReads} of ${summary.reads}
-Failed writes:         ${summary.failedWrites} of ${summary.writes}, and ${summary.writesInFlight} in flight when the primary crashed
-Repeated or misrouted: ${summary.misdirected}
-Left hanging:          ${summary.hanging}
-Longest stall (read):  ${seconds(summary.longestStall)}
-Time to fail back:     ${seconds(summary.failBack[0])} after the crash, ${seconds(summary.failBack[1])} after the freeze
-Writes resumed:        ${seconds(summary.resume)} after the promotion began`);
+Failed reads:           ${summary.failedReads} of ${summary.reads}
+Failed writes:          ${summary.failedWrites} of ${summary.writes}
+Writes cut in flight:   ${summary.writesInFlight}, as db1 crashed; those are never repeated
+Doubled or misrouted:   ${summary.misdirected}
+Left hanging:           ${summary.hanging}
+Longest stall (read):   ${seconds(summary.longestStall)}
+Time to fail back:      db2 was in use ${summary.failBack.map((ms) => seconds(ms)).join(' and ')} after its two returns
+Writes resumed:         ${seconds(summary.resume)} after the promotion began
+${run.passed ? 'PASSED' : 'FAILED'}`);
   if (values.chart) writeFileSync(values.chart, drawChart(run));
   process.exitCode = run.passed ? 0 : 1;
 } catch (error) {

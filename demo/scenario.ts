@@ -27,7 +27,10 @@ export async function runScenario({ servers, url }, show) {
   const log = [];
   const note = (entry) => show(log[log.push({ ...entry, at: performance.now() - start }) - 1]);
   for (const event of ['down', 'up', 'primary']) {
-    shop.db.on(event, ({ port }) => note({ event: `${event} ${servers.find((server) => server.port === port).name}` }));
+    shop.db.on(event, ({ port, role }) => {
+      const remark = role === 'deposed' ? ' (deposed, so it gets no queries)' : '';
+      note({ event: `${event} ${servers.find((server) => server.port === port).name}${remark}` });
+    });
   }
 
   const reads = startLoad(shop.read, { workers: 8, pause: 10 });

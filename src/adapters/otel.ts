@@ -57,12 +57,18 @@ class Instrumentation {
   constructor(meter: Api.Meter) {
     this.#instruments = createInstruments(meter);
     const levels = Object.values(this.#instruments.levels);
-    const collect: Api.BatchObservableCallback = (result) => this.#collect(result);
+    let undone = false;
+    const collect: Api.BatchObservableCallback = (result) => {
+      this.#collect(result);
+      if (undone) queueMicrotask(() => meter.removeBatchObservableCallback(collect, levels));
+    };
     meter.addBatchObservableCallback(collect, levels);
-    this.undo.push(
-      () => meter.removeBatchObservableCallback(collect, levels),
-      () => [...this.#pools.keys()].map((engine) => this.#drop(engine)),
-    );
+    // The callback stays for one more collection, to bring the levels to 0.
+    this.undo.push(() => {
+      undone = true;
+      this.#readings.length = 0;
+      for (const engine of [...this.#pools.keys()]) this.#drop(engine);
+    });
   }
 
   addPool(engine: Engine<unknown>): void {

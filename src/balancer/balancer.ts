@@ -145,7 +145,10 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
 
   /** Retires a resource, whatever its state. Resolves when its `destroy` hook is over, however that went. */
   destroy(resource: T, callback?: Callback): Promise<void> {
-    return performPlain(async () => this.#router.roster.find(resource)?.engine.pool.destroy(resource), callback);
+    return performPlain(async () => {
+      if (resource === undefined) throw badInput('destroy needs a resource. To close the balancer, call shutdown()');
+      await this.#router.roster.find(resource)?.engine.pool.destroy(resource);
+    }, callback);
   }
 
   /** Every resource of every member. */

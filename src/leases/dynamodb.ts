@@ -11,6 +11,9 @@ const BATCH = 100;
 
 const HELD_BY_US = '#holder = :holder AND (#until = :never OR #until > :now)';
 
+/** Numbers this process's writes, so that one which was delayed cannot undo a later one of the same holder. */
+let writes = 0;
+
 type Item = Record<string, Sdk.AttributeValue>;
 
 const endOf = (ttl: number): number => (ttl === 0 ? 0 : Math.ceil(Date.now() + ttl));
@@ -38,10 +41,10 @@ export class DynamoDBDriver implements LeaseDriver {
       // The last clause lets the SDK repeat a write whose answer was lost.
       const taken = await this.#update(
         key,
-        'SET #format = :format, #holder = :holder, #until = :until ADD #token :one',
+        'SET #format = :format, #holder = :holder, #until = :until, #serial = :serial ADD #token :one',
         'attribute_not_exists(#format) OR (#format = :format AND ' +
-          '(attribute_not_exists(#holder) OR (#until <> :never AND #until <= :now) OR #holder = :holder))',
-        { holder, until: endOf(ttl), format: FORMAT, one: 1 },
+          '(attribute_not_exists(#holder) OR (#until <> :never AND #until <= :now) OR (#holder = :holder AND #serial <= :serial)))',
+        { holder, until: endOf(ttl), format: FORMAT, one: 1, serial: ++writes },
       );
       if (taken !== undefined) return { key, token: Number(taken.token?.N) };
     }
@@ -50,7 +53,9 @@ export class DynamoDBDriver implements LeaseDriver {
   }
 
   async extend(key: string, holder: string, ttl: number): Promise<boolean> {
-    return (await this.#update(key, 'SET #until = :until', HELD_BY_US, { holder, until: endOf(ttl) })) !== undefined;
+    const values = { holder, until: endOf(ttl), serial: ++writes };
+    const condition = `${HELD_BY_US} AND #serial <= :serial`;
+    return (await this.#update(key, 'SET #until = :until, #serial = :serial', condition, values)) !== undefined;
   }
 
   async release(key: string, holder: string): Promise<boolean> {

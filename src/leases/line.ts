@@ -1,5 +1,5 @@
 import { backgroundTimer } from '../pool/clock.js';
-import { askSafely } from '../pool/emitter.js';
+import { tellSafely } from '../pool/emitter.js';
 import { Waiter, WaitQueue, type Terms } from '../pool/wait-queue.js';
 import type { LeaseDriver } from './driver.js';
 
@@ -34,6 +34,7 @@ export class Line {
   readonly #terms = new WeakMap<Waiter, LineTerms & { position?: number }>();
   /** Whether anybody in the line wants to know their place. */
   #curious = false;
+  readonly #onSettled: Array<() => void> = [];
   #asking = false;
   #woken = false;
   #poll: NodeJS.Timeout | undefined;
@@ -57,6 +58,11 @@ export class Line {
     else this.wake();
     this.counter.changed();
     return waiter.promise;
+  }
+
+  /** Resolves when those in the line have all been served, or one of them has found nothing free. */
+  async settled(): Promise<void> {
+    if (this.queue.size > 0 && !this.blocked) await new Promise<void>((resolve) => this.#onSettled.push(resolve));
   }
 
   /** A resource may be free. */
@@ -91,10 +97,13 @@ export class Line {
   async #askFor(waiter: Waiter): Promise<number | undefined> {
     const { queue, counter } = this;
     try {
-      return await counter.attempt(this.#terms.get(waiter)!.ttl, (lease) => {
-        if (queue.first !== waiter) return false;
-        queue.remove(waiter);
-        waiter.resolve(lease);
+      const { ttl } = this.#terms.get(waiter)!;
+      return await counter.attempt(ttl, (lease) => {
+        // In a long line the first often times out during the request, and then the next must not go empty-handed.
+        const { first } = queue;
+        if (first === undefined || this.#terms.get(first)!.ttl !== ttl) return false;
+        queue.remove(first);
+        first.resolve(lease);
         return true;
       });
     } catch (error) {
@@ -106,13 +115,14 @@ export class Line {
 
   #block(retryIn: number): void {
     this.blocked = true;
-    this.#unwatch ??= this.driver.watch?.(this.wake);
+    tellSafely('The watch of a lease driver', () => void (this.#unwatch ??= this.driver.watch?.(this.wake)));
     const longest = (this.#unwatch ? POLL.watched : POLL.unwatched) * (1 - Math.random() / 2);
     clearTimeout(this.#poll);
     this.#poll = backgroundTimer(this.wake, Math.max(1, Math.min(retryIn, longest)));
   }
 
   #moved(): void {
+    if (this.queue.size === 0 || this.blocked) for (const resolve of this.#onSettled.splice(0)) resolve();
     if (this.queue.size === 0) {
       this.blocked = this.#curious = false;
       clearTimeout(this.#poll);
@@ -131,6 +141,6 @@ export class Line {
     const { onPosition } = terms;
     if (onPosition === undefined || terms.position === position) return;
     terms.position = position;
-    askSafely('onPosition', () => onPosition(position), true);
+    tellSafely('onPosition', () => onPosition(position));
   }
 }

@@ -83,6 +83,7 @@ export class Office<T> implements Counter, Landlord {
   }
 
   async tryLease(ttl: number | undefined): Promise<Tenure<T> | undefined> {
+    await this.#line.settled();
     this.#assertOpen();
     let tenure: Tenure<T> | undefined;
     if (this.#line.blocked && this.store.failure !== undefined) throw this.store.failure;

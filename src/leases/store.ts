@@ -5,6 +5,8 @@ import { messageOf, TimeoutError, UnavailableError } from '../pool/errors.js';
 import { withDeadline } from '../pool/hooks.js';
 import type { LeaseDriver, LeaseRequest } from './driver.js';
 
+const BACKOFF = { min: 50, max: 1000, factor: 2 };
+
 /** A lease as the store has granted it. */
 export interface Grant {
   readonly key: string;
@@ -19,6 +21,8 @@ export class Store {
   /** Why the last call failed; `undefined` if it did not. */
   failure: UnavailableError | undefined;
   readonly #retries = new Set<() => void>();
+  /** The requests that failed but may have been carried out, each with when that stops mattering. */
+  readonly #doubts = new Map<LeaseRequest, number>();
   #stopped = false;
 
   constructor(
@@ -30,9 +34,12 @@ export class Store {
 
   /** A grant, or the milliseconds after which it is worth asking again. */
   async acquire(request: Omit<LeaseRequest, 'holder'>): Promise<Grant | number> {
+    if (this.#doubts.size > 0) await this.#settleDoubts();
     const holder = randomUUID();
     const askedAt = now();
-    const raw = (async () => this.driver.acquire({ ...request, holder }))();
+    const whole = { ...request, holder };
+    const raw = (async () => this.driver.acquire(whole))();
+    raw.catch(() => this.#doubt(whole));
     try {
       const grant = await this.#call(() => raw);
       return grant.key === undefined ? grant.retryIn : { key: grant.key, token: grant.token, holder, askedAt };
@@ -54,17 +61,41 @@ export class Store {
     const attempt = (): Promise<boolean | undefined> =>
       this.#call(() => this.driver.release(key, holder)).catch(() => undefined);
     const released = await attempt();
-    if (released !== undefined || this.#stopped) return released ?? false;
-    const again = async (): Promise<boolean> =>
-      (now() >= until || (await attempt()) !== undefined) && this.#retries.delete(stop);
-    const stop = retryWithBackoff(again, { min: 50, max: 1000, factor: 2 });
-    this.#retries.add(stop);
-    return false;
+    if (released === undefined) this.#persist(async () => now() >= until || (await attempt()) !== undefined);
+    return released ?? false;
   }
 
   stop(): void {
     this.#stopped = true;
     for (const stop of this.#retries) stop();
+  }
+
+  /** Repeats `attempt` in the background until it answers `true`. */
+  #persist(attempt: () => Promise<boolean>): void {
+    if (this.#stopped) return;
+    const stop = retryWithBackoff(async () => (await attempt()) && this.#retries.delete(stop), BACKOFF);
+    this.#retries.add(stop);
+  }
+
+  #doubt(request: LeaseRequest): void {
+    const longest = request.candidates.reduce((most, { ttl }) => Math.max(most, ttl || Infinity), 0);
+    this.#doubts.set(request, now() + longest);
+    if (this.#doubts.size === 1)
+      this.#persist(() =>
+        this.#settleDoubts().then(
+          () => true,
+          () => false,
+        ),
+      );
+  }
+
+  /** Sends each such request again, which gives what it took if it took anything, and releases that. */
+  async #settleDoubts(): Promise<void> {
+    for (const [request, until] of this.#doubts) {
+      const { key } = now() < until ? await this.#call(() => this.driver.acquire(request)) : {};
+      if (key !== undefined) await this.#call(() => this.driver.release(key, request.holder));
+      this.#doubts.delete(request);
+    }
   }
 
   async #call<V>(call: () => Promise<V>): Promise<V> {

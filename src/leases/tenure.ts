@@ -38,6 +38,7 @@ export class Tenure<T> implements TimedLease<T> {
   #ttl: number;
   #until = Infinity;
   #over = false;
+  #renewing = false;
   #expiry: NodeJS.Timeout | undefined;
   #renewal: NodeJS.Timeout | undefined;
   /** Extensions go one at a time, so that the last to be answered is the last that the store applied. */
@@ -74,13 +75,11 @@ export class Tenure<T> implements TimedLease<T> {
 
   /** Extends the lease at every third of its ttl, so that it outlives one failed renewal. */
   static renew(tenure: Tenure<unknown>): void {
+    tenure.#renewing = true;
+    clearTimeout(tenure.#renewal);
     if (tenure.#over || tenure.#ttl === 0) return;
-    const again = (): void => Tenure.renew(tenure);
     const delay = Math.min(tenure.#ttl, tenure.#until - now()) / 3;
-    tenure.#renewal = backgroundTimer(
-      () => void tenure.#extend(undefined).then(again, again),
-      Math.max(delay, tenure.#ttl / 20),
-    );
+    tenure.#renewal = backgroundTimer(() => void tenure.#extend(undefined), Math.max(delay, tenure.#ttl / 20));
   }
 
   static revoke(tenure: Tenure<unknown>, why: string): void {
@@ -102,7 +101,7 @@ export class Tenure<T> implements TimedLease<T> {
       this.#lastUntil(until);
       return true;
     });
-    this.#extending = extension.catch(() => {});
+    this.#extending = extension.catch(() => {}).then(() => this.#renewing && Tenure.renew(this));
     return extension;
   }
 

@@ -12,6 +12,8 @@ export class Budget<T> {
   readonly #held = new Map<Engine<T>, number>();
   /** The pools that are held back, in turn, each with the number of resources that it lacks. */
   readonly #hungry = new Map<Engine<T>, number>();
+  /** Those of them for which a resource was taken from a busy pool. They go first. */
+  readonly #promised = new Set<Engine<T>>();
   #lacking = 0;
   /** The resources that are not on loan, longest idle first. */
   readonly #resting = new Set<Slot<T>>();
@@ -42,13 +44,16 @@ export class Budget<T> {
   #request(engine: Engine<T>, count: number): number {
     this.#hold(engine, engine.inventory.total);
     const hungry = this.#hungry;
-    const [first = engine] = hungry.keys();
+    const first = this.#next ?? engine;
     const others = hungry.size - Number(hungry.has(engine));
     const granted = first === engine ? Math.max(0, Math.min(count, this.max - this.#used, others > 0 ? 1 : count)) : 0;
     this.#hold(engine, engine.inventory.total + granted);
 
     this.#lacking += count - granted - (hungry.get(engine) ?? 0);
-    if (granted > 0 || count === 0) hungry.delete(engine);
+    if (granted > 0 || count === 0) {
+      hungry.delete(engine);
+      this.#promised.delete(engine);
+    }
     if (count > granted) hungry.set(engine, count - granted);
     this.#reviewLater();
     return granted;
@@ -65,13 +70,21 @@ export class Budget<T> {
     this.#resting.add(slot);
     const own = slot.engine.queue.first;
     if (own === undefined || this.#evicting >= this.#hungry.size) return;
-    for (const { queue, inventory } of this.#hungry.keys()) {
-      const waiter = queue.first;
-      if (waiter === undefined || queue === slot.engine.queue) continue;
-      const needy = inventory.size === 0 || now() - waiter.since.end >= PATIENCE;
-      if (needy && waiter.precedes(own)) this.#evict(slot);
-      return;
+    for (const engine of this.#hungry.keys()) {
+      const waiter = engine.queue.first;
+      if (waiter === undefined || engine === slot.engine || this.#promised.has(engine)) continue;
+      const empty = engine.inventory.size === 0;
+      if ((empty || now() - waiter.since.end >= PATIENCE) && waiter.precedes(own)) {
+        this.#promised.add(engine);
+        return this.#evict(slot);
+      }
+      // The other empty ones came later still.
+      if (empty) return;
     }
+  }
+
+  get #next(): Engine<T> | undefined {
+    return this.#promised.values().next().value ?? this.#hungry.keys().next().value;
   }
 
   /** Later, because the pool that reports a change is in the middle of it. */
@@ -79,8 +92,7 @@ export class Budget<T> {
     if (this.#reviewDue || this.#hungry.size === 0) return;
     this.#reviewDue = true;
     queueMicrotask(() => {
-      for (let turns = this.#lacking; turns > 0 && this.#used < this.max; turns--)
-        this.#hungry.keys().next().value?.dispatch();
+      for (let turns = this.#lacking; turns > 0 && this.#used < this.max; turns--) this.#next?.dispatch();
       for (const slot of this.#resting) {
         if (this.#evicting >= this.#lacking) break;
         if (slot.state === 'idle') this.#evict(slot);

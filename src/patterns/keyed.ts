@@ -9,20 +9,24 @@ import { bound, callable, numberThat, readOptions, type Numeric } from '../pool/
 import type { DestroyReason } from '../pool/inventory.js';
 import type { Lease } from '../pool/lease.js';
 import { performBorrow, performUse, TERMS, type AcquireOptions } from '../pool/lender.js';
-import { POOL_ALIASES, POOL_READERS, Settings, type PoolOptions } from '../pool/options.js';
+import {
+  POOL_ALIASES,
+  POOL_READERS,
+  Settings,
+  type CallsBack,
+  type PoolOptions,
+  type UntypedCallback,
+} from '../pool/options.js';
 import { engineOf, Pool } from '../pool/pool.js';
 import type { Task } from '../pool/run.js';
 import type { Source } from '../pool/source.js';
 import { Budget } from './budget.js';
-import { structuralHash } from './structural-hash.js';
+import { snapshot, structuralHash } from './keys.js';
 
 /** The options of a `KeyedPool`. Those that it shares with `Pool` apply to each key. */
 export interface KeyedPoolOptions<K, T> extends Omit<PoolOptions<T, [K]>, 'create' | 'min' | 'minIdle' | 'max'> {
   /** Makes a resource for a key. */
-  create: (
-    key: K,
-    callback: { (error: Error | null, value?: unknown): void; readonly signal: AbortSignal },
-  ) => T | PromiseLike<T> | void;
+  create: ((key: K, callback: UntypedCallback) => T | PromiseLike<T> | void) | CallsBack<T, [K]>;
   /** The most resources of all keys together. Default: 10, or `maxPerKey` if that is higher. */
   max?: Numeric;
   /** The most resources of one key. Default: `max`. */
@@ -63,7 +67,7 @@ export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
     this.#options = { ...given, name, min: 0, max: Math.min(max, Number(maxPerKey ?? max)) } as PoolOptions<T, [K]>;
     // Pools are made as keys come, which would be too late to hear of a missing `create`.
     new Settings(name, this.#options, []);
-    this.#hash = hash ?? ((key) => structuralHash(key));
+    this.#hash = hash ?? structuralHash;
     this.#budget = new Budget(max);
   }
 
@@ -138,7 +142,10 @@ export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
         const { state } = this.#closing;
         if (state !== 'open') return waiter.reject(new ClosedError(`KeyedPool "${this.#options.name}" is ${state}`));
         const hash = this.#hash(key);
-        (this.#engines.get(hash) ?? this.#open(key, hash)).wait(waiter, terms);
+        (this.#engines.get(hash) ?? this.#open(this.#hash === structuralHash ? snapshot(key) : key, hash)).wait(
+          waiter,
+          terms,
+        );
       },
       blame: () => false,
     };

@@ -1,7 +1,8 @@
 import { EventEmitter } from 'node:events';
+import { isAsyncFunction } from 'node:util/types';
 import { performPlain, type Callback } from '../pool/callbacks.js';
 import { emitSafely } from '../pool/emitter.js';
-import { callHook, type HookCallback } from '../pool/hooks.js';
+import { callHook } from '../pool/hooks.js';
 import { bound, callable, duration, readOptions, text, type Duration, type Numeric } from '../pool/input.js';
 import { POOL_ALIASES } from '../pool/options.js';
 import { Pool } from '../pool/pool.js';
@@ -24,6 +25,8 @@ export interface LimiterEvents {
   unsaturated: [];
   idle: [];
 }
+
+type CallbackTask<A extends unknown[], R> = (...args: [...A, (error: Error | null, value?: R) => void]) => unknown;
 
 const READERS = { name: text, acquisitionTimeout: duration, leakDetectionThreshold: duration, maxWaiting: bound(0) };
 
@@ -59,13 +62,19 @@ export class Limiter extends EventEmitter<LimiterEvents> {
    * declares one more parameter and calls it. A function after the arguments is the caller's callback.
    */
   run<A extends unknown[], R>(task: (...args: A) => R, ...args: A): Promise<Awaited<R>>;
-  run<A extends unknown[], R>(task: (...args: [...A, HookCallback<R>]) => unknown, ...args: A): Promise<R>;
+  run<A extends unknown[], R>(task: CallbackTask<A, R>, ...args: A): Promise<R>;
   run<A extends unknown[], R>(task: (...args: A) => R, ...args: [...A, Callback<Awaited<R>>]): Promise<Awaited<R>>;
+  run<A extends unknown[], R>(task: CallbackTask<A, R>, ...args: [...A, Callback<R>]): Promise<R>;
   run(task: unknown, ...args: unknown[]): Promise<unknown> {
     const callback = typeof args.at(-1) === 'function' ? args.pop() : undefined;
     return performPlain(() => {
       const checked = callable<() => unknown>(task, 'The task of run');
-      return this.#permits.use(() => callHook(checked, args));
+      // A parameter that is left over may be an optional one, and with no deadline a wrong guess would hang.
+      const call = (): unknown =>
+        isAsyncFunction(checked)
+          ? (checked as (...args: unknown[]) => unknown)(...args)
+          : callHook(checked, args, { promiseDecides: true });
+      return this.#permits.use(call);
     }, callback);
   }
 }

@@ -1,4 +1,4 @@
-import { performPlain } from '../pool/callbacks.js';
+import { performPlain, type Callback } from '../pool/callbacks.js';
 import { isPromise } from '../pool/hooks.js';
 import { badInput, callable, invalid } from '../pool/input.js';
 
@@ -7,12 +7,17 @@ export interface Usable<T> {
   use(task: (resource: T) => unknown): Promise<unknown>;
 }
 
+interface PooledFunction<A extends unknown[], R> {
+  (...args: [...A, Callback<Awaited<R>>]): Promise<Awaited<R>>;
+  (...args: A): Promise<Awaited<R>>;
+}
+
 /** The methods of `T`, each giving a promise. */
 export type Proxied<T> = {
   [K in Exclude<keyof T, 'then' | symbol> as T[K] extends (...args: never[]) => unknown ? K : never]: T[K] extends (
     ...args: infer A
   ) => infer R
-    ? (...args: A) => Promise<Awaited<R>>
+    ? PooledFunction<A, R>
     : never;
 };
 
@@ -43,10 +48,10 @@ export function proxy<T>(source: Usable<T>): Proxied<T> {
 export function pooled<T, A extends unknown[], R>(
   source: Usable<T>,
   fn: (resource: T, ...args: A) => R,
-): (...args: A) => Promise<Awaited<R>> {
+): PooledFunction<A, R> {
   assertUsable('pooled', source);
   const checked = callable<Method>(fn, 'The second argument of pooled');
-  return wrap(source, (resource) => checked.bind(undefined, resource)) as (...args: A) => Promise<Awaited<R>>;
+  return wrap(source, (resource) => checked.bind(undefined, resource)) as PooledFunction<A, R>;
 }
 
 function assertUsable(caller: string, source: Usable<unknown> | undefined): void {
@@ -74,8 +79,6 @@ function callBack(method: Method, args: unknown[]): Promise<unknown[]> {
       error ? reject(error) : resolve(results),
     );
     // A method that knows only promises answers by its promise.
-    const declaresCallback = method.length > args.length;
-    if (isPromise(returned))
-      returned.then((value) => (value !== undefined || !declaresCallback) && resolve([value]), reject);
+    if (isPromise(returned)) returned.then((value) => resolve([value]), reject);
   });
 }

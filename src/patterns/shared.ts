@@ -133,7 +133,10 @@ class Sharing<T> implements Source<T> {
   /** Not if it is due to retire, or if its balancer has moved to another tier: it would never be given back. */
   #takesSharers({ doom, expiresAt, engine }: Slot<T>): boolean {
     if (doom !== undefined || expiresAt <= now() || engine.state !== 'open') return false;
-    return !('roster' in this.source) || (this.source.roster.members.get(engine)?.duty ?? 'none') !== 'none';
+    if (!('roster' in this.source)) return true;
+    const { members, serving } = this.source.roster;
+    const duty = members.get(engine)?.duty;
+    return duty === 'serving' || (duty === 'overflow' && serving?.peek() === undefined);
   }
 
   #serve(seat: Seat<T>): void {

@@ -3,9 +3,19 @@ import { messageOf } from './errors.js';
 import { isThenable } from './hooks.js';
 
 /** Reports a fault in a function of the user's that has no caller to fail. */
-export function warnOf(culprit: string, error: unknown): void {
+function warnOf(culprit: string, error: unknown): void {
   const detail = error instanceof Error ? error.stack : undefined;
   process.emitWarning(`${culprit} failed: ${messageOf(error)}`, { code: 'SPILLWAY_USER_CODE', detail });
+}
+
+/** Calls a function of the user's whose answer nobody needs. What it throws, or rejects with, becomes a warning. */
+export function tellSafely(name: string, call: () => unknown): void {
+  try {
+    const returned = call();
+    if (isThenable(returned)) returned.then(undefined, (error) => warnOf(name, error));
+  } catch (error) {
+    warnOf(name, error);
+  }
 }
 
 /**
@@ -15,14 +25,9 @@ export function warnOf(culprit: string, error: unknown): void {
 export function emitSafely(target: object, event: string, ...args: unknown[]): boolean {
   const emitter = target as EventEmitter;
   if (emitter.listenerCount(event) === 0) return false;
-  const warn = (error: unknown): void => warnOf(`A listener for "${event}"`, error);
+
   for (const listener of emitter.rawListeners(event)) {
-    try {
-      const returned: unknown = listener.apply(emitter, args);
-      if (isThenable(returned)) returned.then(undefined, warn);
-    } catch (error) {
-      warn(error);
-    }
+    tellSafely(`A listener for "${event}"`, () => listener.apply(emitter, args));
   }
   return true;
 }

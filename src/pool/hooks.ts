@@ -16,6 +16,8 @@ type AnyFunction = (...args: never[]) => unknown;
 interface Extras {
   /** Goes on the callback. */
   signal?: AbortSignal;
+  /** Whether a returned promise is the answer even if it gives `undefined`. */
+  promiseDecides?: boolean;
   /** Gets each value that the hook delivers after its first answer. */
   onSurplus?: (value: unknown) => void;
 }
@@ -56,7 +58,8 @@ export function callHook(hook: AnyFunction, args: readonly unknown[], extras: Ex
     try {
       const returned = call(...padded, Object.assign(callback, { signal: extras.signal }));
       // An async function that declares the callback and returns nothing has yet to call it.
-      if (isPromise(returned)) returned.then((value) => value !== undefined && succeed(value), fail);
+      if (isPromise(returned))
+        returned.then((value) => (value !== undefined || extras.promiseDecides) && succeed(value), fail);
     } catch (error) {
       fail(error);
     }

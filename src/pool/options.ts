@@ -30,7 +30,7 @@ type CreateArguments<A extends readonly unknown[]> = number extends A['length'] 
 // The next three types let the resource type be inferred in both styles of `create`; test/types holds them to that.
 
 /** The callback of a `create` that does not annotate it. Its last signature gives `CallsBack` nothing to infer from. */
-interface UntypedCallback {
+export interface UntypedCallback {
   (error: Error | null | undefined, value?: unknown): void;
   (value?: unknown): void;
   /** Aborted when the creation times out or a forced drain cuts it short. */
@@ -41,7 +41,7 @@ interface UntypedCallback {
 type Settled<A> = A extends infer Same extends readonly unknown[] ? Same : never;
 
 /** Infers `T` from an annotated callback. The first signature keeps it from typing parameters, which would fix `T`. */
-interface CallsBack<T, A extends readonly unknown[]> {
+export interface CallsBack<T, A extends readonly unknown[]> {
   <Unused extends never[]>(...args: Unused): never;
   (...args: [...Settled<A>, (error: null, value?: T) => void]): unknown;
 }
@@ -247,6 +247,12 @@ function settleBounds(what: string, given: Partial<Bounds>, fallback: Bounds): B
   return { min, max };
 }
 
+/** Some pools take their hooks and their options as two objects. */
+function looksLikeOptions(value: unknown): boolean {
+  const keys = typeof value === 'object' && value !== null ? Object.keys(value) : [];
+  return keys.includes('max') && keys.every((key) => key in POOL_READERS || key in POOL_ALIASES);
+}
+
 let unnamed = 0;
 
 /** The options of a pool as they stand. `current` is frozen, and a resize replaces it. */
@@ -260,6 +266,9 @@ export class Settings<T> {
     const bounds = settleBounds('Pool', given, { min: 2, max: 10 });
     if (given.keepAliveInterval && given.check === undefined) {
       throw badInput(`Pool option "keepAliveInterval" (${given.keepAliveInterval}) has nothing to run. Add a "check"`);
+    }
+    if (create.length === 0 && looksLikeOptions(args[0])) {
+      throw badInput('A second object is an argument for "create", which takes none. Put the options beside "create"');
     }
     this.#maxCreating = given.maxCreating;
     name = name === undefined ? (given.name ?? `pool-${++unnamed}`) : text(name, "A pool's name");

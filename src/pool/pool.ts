@@ -4,7 +4,7 @@ import { keepAlive, now } from './clock.js';
 import type { DrainOptions, PoolState } from './closing.js';
 import { Engine } from './engine.js';
 import type { LeakError } from './errors.js';
-import type { Numeric } from './input.js';
+import { badInput, type Numeric } from './input.js';
 import type { DestroyReason, ResourceState } from './inventory.js';
 import { Lender, TERMS, type AcquireOptions } from './lender.js';
 import { Settings, type PoolOptions, type ResolvedPoolOptions } from './options.js';
@@ -157,6 +157,7 @@ export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends 
   /** Retires a resource, whatever its state. Resolves when its `destroy` hook is over, however that went. */
   destroy(resource: T, callback?: Callback): Promise<void> {
     return performPlain(async () => {
+      if (resource === undefined) throw badInput('destroy needs a resource. To close the pool, call drain()');
       const slot = this.#engine.inventory.slots.get(resource);
       if (slot !== undefined) await keepAlive(this.#engine.retire(slot, 'requested'));
     }, callback);

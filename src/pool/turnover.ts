@@ -1,5 +1,5 @@
 import { now } from './clock.js';
-import { askSafely } from './emitter.js';
+import { tellSafely } from './emitter.js';
 import type { Engine } from './engine.js';
 import { messageOf, RevokedError } from './errors.js';
 import { Slot, type DestroyReason } from './inventory.js';
@@ -51,7 +51,7 @@ export class Turnover<T> {
     engine.reporter.retired(slot, reason);
     void engine.care.destroy(slot).then(() => {
       engine.inventory.delete(slot);
-      askSafely('Removing the listeners of a resource', () => slot.unwatch?.(), true);
+      tellSafely('Removing the listeners of a resource', () => slot.unwatch?.());
       done();
       engine.dispatch();
     });
@@ -88,7 +88,7 @@ export class Turnover<T> {
     inventory.add(slot);
     const watch = (): unknown =>
       (slot.unwatch = watchResource(resource, opts.events, (event, error) => this.died(slot, event, error)));
-    askSafely('Listening to a resource', watch, true);
+    tellSafely('Listening to a resource', watch);
     return slot;
   }
 }

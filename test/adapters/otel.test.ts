@@ -50,7 +50,8 @@ it('reports a pool under the conventional names, until it is undone', async () =
 
   undo();
   await pool.use(() => 1);
-  expect((await scrape())('wait_time_count')).toBe(3);
+  const after = await scrape();
+  expect([after('wait_time_count'), after('count', 'used')]).toEqual([3, 0]);
 });
 
 it('follows the members of a balancer', async () => {

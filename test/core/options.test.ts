@@ -85,11 +85,13 @@ describe('bad input to methods', () => {
       [pool.lease({ signal: new AbortController() }), 'controller.signal'],
       [pool.acquire(500), 'acquire options must be an object'],
       [pool.acquire({}, 'done'), 'The callback must be a function'],
+      [pool.destroy(), 'call drain()'],
       [pool.use(), 'The task of use must be a function'],
       [pool.use(create, { retry: 1 }), 'no option "retry"'],
       [pool.drain({ force: 1 }), '"force" must be true or false'],
     ];
     await Promise.all(bad.map(([call, message]) => expect(call).rejects.toThrow(message)));
+    expect(() => new Pool({ create }, { max: 1 })).toThrow('Put the options beside');
     expect(() => pool.resize({ min: 3, max: 2 })).toThrow('is above');
     expect([pool.size, pool.waiting, pool.state, pool.opts.max]).toEqual([0, 0, 'open', 10]);
   });

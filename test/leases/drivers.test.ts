@@ -224,6 +224,21 @@ describe.skipIf(!hasRedis)('redis alone', () => {
 describe('dynamodb alone', () => {
   const store = useStore('dynamodb');
 
+  it('does not let a delayed extension undo a later one', async () => {
+    const { client, driver } = connect('dynamodb', store.port);
+    const request = (holder) => ({ holder, order: 'lru', candidates: [{ key: 'slow', ttl: 30_000 }] });
+    await driver.acquire(request('first'));
+    const send = client.send.bind(client);
+    vi.spyOn(client, 'send').mockImplementationOnce((command) => later.then(() => send(command)));
+    const delayed = Promise.resolve().then(() => driver.extend('slow', 'first', 1));
+    const later = sleep(10).then(() => driver.extend('slow', 'first', 30_000));
+    expect([await later, await delayed, (await driver.acquire(request('second'))).key]).toEqual([
+      true,
+      false,
+      undefined,
+    ]);
+  });
+
   it('reads and writes format 1, and refuses another', async () => {
     const { client, driver } = connect('dynamodb', store.port);
     const put = (key, Item) =>
@@ -234,7 +249,14 @@ describe('dynamodb alone', () => {
     await poolOf(driver, ['held', 'free']).lease();
     const { Item } = await client.send(new GetItemCommand({ TableName: TABLE, Key: { key: { S: 'free' } } }));
     const [holder, until] = [{ S: expect.any(String) }, { N: expect.stringMatching(/^\d{13}$/) }];
-    expect(Item).toEqual({ key: { S: 'free' }, format: { N: '1' }, token: { N: '8' }, holder, until });
+    expect(Item).toEqual({
+      key: { S: 'free' },
+      format: { N: '1' },
+      token: { N: '8' },
+      holder,
+      until,
+      serial: { N: expect.any(String) },
+    });
     await expect(poolOf(driver, ['future']).tryLease()).rejects.toThrow('has format 2');
   });
 });

@@ -1,6 +1,6 @@
 import { LeasePool, MemoryDriver } from 'spillway/leases';
 import { expect, it, vi } from 'vitest';
-import { fail, never, record, sleep, tick, times, track, useVirtualClock } from '../support/core';
+import { catchWarnings, fail, never, record, sleep, tick, times, track, useVirtualClock } from '../support/core';
 
 useVirtualClock();
 
@@ -75,14 +75,43 @@ it('tells each waiter its place whenever that changes', async () => {
   expect([places, calls[2].error]).toEqual([[[], [1], [2], [3, 2, 1]], 'gone']);
 });
 
-it('takes nothing for a caller that gave up while the store was answering', async () => {
+it('passes on the lease of a caller that gave up while the store was answering', async () => {
   const driver = new MemoryDriver();
   const acquire = driver.acquire.bind(driver);
   driver.acquire = (request) => sleep(100).then(() => acquire(request));
   const pool = single({ driver, ttl: 0 });
   const calls = [track(pool.lease({ timeout: 50 })), track(pool.lease())];
-  await tick(200);
+  await tick(100);
   expect([calls[0].error.message, calls[1].state]).toEqual([expect.stringContaining('has not answered'), 'resolved']);
+});
+
+it('frees what a request took if its answer was lost', async () => {
+  const driver = new MemoryDriver();
+  const acquire = driver.acquire.bind(driver);
+  vi.spyOn(driver, 'acquire').mockImplementationOnce((request) => acquire(request).then(fail('timed out')));
+  await expect(single({ driver, ttl: 0 }).tryLease()).rejects.toThrow('timed out');
+  await tick(100);
+  expect(await single({ driver }).tryLease()).toBeDefined();
+});
+
+it.each([30_000, 0])('goes on renewing after a task has shortened a ttl of %i', async (ttl) => {
+  const call = track(single({ ttl }).use((_, lease) => lease.extend(200).then(() => sleep(1000, 'done'))));
+  await tick(1000);
+  expect(call.value).toBe('done');
+});
+
+it('does not let tryLease ahead of the line', async () => {
+  const pool = new LeasePool({ resources: ['a', 'b'] });
+  const leases = await Promise.all([pool.lease(), pool.lease(), pool.tryLease()]);
+  expect(leases.map((lease) => lease?.key)).toEqual(['a', 'b', undefined]);
+});
+
+it('warns of an onPosition or a watch that fails, and carries on', async () => {
+  const warnings = catchWarnings();
+  const pool = single({ driver: Object.assign(new MemoryDriver(), { watch: fail('no watch') }) });
+  const calls = times(2, () => track(pool.lease({ onPosition: () => Promise.reject(new Error('no ear')) })));
+  await tick(1000);
+  expect([calls[1].state, warnings.join()]).toEqual(['resolved', expect.stringMatching(/no watch.*no ear/)]);
 });
 
 it('adds and removes resources, and reports its numbers', async () => {

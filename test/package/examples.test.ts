@@ -53,7 +53,7 @@ function launchDemo() {
 it('runs the demo to its end with no failed query, and leaves nothing', async () => {
   const { demo, left } = launchDemo();
   const [code] = await demo.ended;
-  expect(demo.output.match(/(?<=event: ).*/g).join(', ')).toBe(
+  expect(demo.output.match(/(?<=event: )\w+ \w+/g).join(', ')).toBe(
     'down db2, up db2, down db2, up db2, down db1, primary db2, up db1',
   );
   expect(demo.output).toMatch(/Failed reads: +0 of \d{3}/);

@@ -69,6 +69,14 @@ describe('limit', () => {
     expect(events.flat()).toEqual(['saturated', 'unsaturated', 'idle']);
   });
 
+  it('does not wait for a callback from a promise function with an optional parameter', async () => {
+    const tasks = [async (n, options) => void options?.(n), (n, options) => Promise.resolve(void [n, options])];
+    expect(await Promise.all(tasks.map((task) => limit(1).run(task, 1)))).toEqual([undefined, undefined]);
+    const pool = clients();
+    await new Promise((resolve) => pooled(pool, (client, n, options) => Promise.resolve(void options))(1, resolve));
+    expect(pool.borrowed).toBe(0);
+  });
+
   it('takes tasks and callers in either style', async () => {
     const limiter = limit('1');
     const done = vi.fn();

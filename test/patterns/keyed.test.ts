@@ -89,6 +89,24 @@ it.each([0, 1])('lets no busy key starve one that has %i resources tied up', asy
   expect(call.state).toBe('resolved');
 });
 
+it.each([2, 10])('lets no two busy keys starve a third, with a max of %i', async (max) => {
+  const { pool } = keyed({ max });
+  times(40, async (index) => {
+    for (let i = 0; i < 100; i++) await pool.use(index % 2, () => sleep(5));
+  });
+  await tick(100);
+  const call = track(pool.acquire('quiet'));
+  await tick(150);
+  expect(call.state).toBe('resolved');
+});
+
+it('is not misled by a key that its caller changes', async () => {
+  const key = { tenant: { id: 1 } };
+  const call = keyed().pool.acquire(key);
+  key.tenant.id = 2;
+  expect((await call).key).toEqual({ tenant: { id: 1 } });
+});
+
 it('leaves nothing of 100,000 passing keys', async () => {
   const { pool, idOf, destroyed } = keyed({ max: 5 });
   for (let key = 0; key < 100_000; key++) await idOf(key);

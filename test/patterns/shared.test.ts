@@ -53,8 +53,8 @@ it.each([
   expect([(await clients.lease()).resource.id, lease.signal.aborted]).toEqual([2, how === 'dead' || how === 'broken']);
 });
 
-it('follows a balancer over and back, though the resources are never free', async () => {
-  const { balancer, A } = fleet({ A: 1, B: 2 });
+it.each([false, true])('follows a balancer over and back while never free (overflow: %s)', async (overflow) => {
+  const { balancer, A } = fleet({ A: 1, B: 2 }, { overflow });
   const clients = shared(balancer);
   const from = async () => (await clients.lease()).resource.from;
   const seen = [await from(), balancer.markDown(A.pool) && (await from())];

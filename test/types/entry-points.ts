@@ -19,9 +19,15 @@ for (const undo of [instrument(db), instrument(sockets), instrument(new Balancer
 expectTypeOf(shared(sockets).use((socket) => socket.bytesRead)).resolves.toEqualTypeOf<number>();
 
 const clients = new Pool({ create: () => ({ size: 1, add: (a: number, b: number) => a + b }) });
-expectTypeOf(proxy(clients)).toEqualTypeOf<{ add: (a: number, b: number) => Promise<number> }>();
+expectTypeOf(proxy(clients)).not.toHaveProperty('size');
+proxy(clients).add(1, 2, (_error, sum) => expectTypeOf(sum).toEqualTypeOf<number>());
 expectTypeOf(proxy(shared(clients)).add(1, 2)).resolves.toEqualTypeOf<number>();
-expectTypeOf(pooled(clients, (client, n: number) => client.add(n, n))).toEqualTypeOf<(n: number) => Promise<number>>();
+expectTypeOf(pooled(clients, (client, n: number) => client.add(n, n))(1)).resolves.toEqualTypeOf<number>();
+
+const callsBack = (n: number, done: (error: Error | null, text?: string) => void) => done(null, String(n));
+expectTypeOf(limit(1).run(callsBack, 1)).resolves.toEqualTypeOf<string>();
+limit(1).run(callsBack, 1, (_error: Error | null, text: string) => text);
+expectTypeOf(new KeyedPool({ create: callsBack }).acquire(1)).resolves.toEqualTypeOf<string>();
 
 const keyed = new KeyedPool({ create: async (tenant: string) => ({ tenant }), destroy: (resource) => resource.tenant });
 expectTypeOf(keyed.acquire('a')).resolves.toEqualTypeOf<{ tenant: string }>();

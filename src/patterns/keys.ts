@@ -3,6 +3,27 @@ import { badInput } from '../pool/input.js';
 const identities = new WeakMap<WeakKey, number>();
 let identified = 0;
 
+function isPlain(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && [Object.prototype, null].includes(Object.getPrototypeOf(value));
+}
+
+/** A copy of the parts of a key that count by structure, so that the caller may go on changing its own. */
+export function snapshot<K>(key: K): K {
+  if (key instanceof Date) return new Date(key) as K;
+  if (key instanceof URL) return new URL(key) as K;
+  if (key instanceof Uint8Array) return Uint8Array.prototype.slice.call(key) as K;
+  if (Array.isArray(key)) return key.map(snapshot) as K;
+  if (!isPlain(key)) return key;
+  const fields = Object.entries(key as object).map(([name, value]) => [
+    name,
+    { value: snapshot(value), enumerable: true, writable: true, configurable: true },
+  ]);
+  return Object.create(Object.getPrototypeOf(key), {
+    ...Object.getOwnPropertyDescriptors(key),
+    ...Object.fromEntries(fields),
+  });
+}
+
 /** A string that is the same for plain data of the same structure. Instances of classes count by identity. */
 export function structuralHash(key: unknown, ancestors: readonly unknown[] = []): string {
   if (typeof key === 'string') return JSON.stringify(key);
@@ -15,7 +36,7 @@ export function structuralHash(key: unknown, ancestors: readonly unknown[] = [])
   if (ancestors.includes(key)) throw badInput('A key must not contain itself. For such keys, give a "hash" option');
   const inner = (value: unknown): string => structuralHash(value, [...ancestors, key]);
   if (Array.isArray(key)) return `[${Array.from(key, inner).join()}]`;
-  if ([Object.prototype, null].includes(Object.getPrototypeOf(key))) {
+  if (isPlain(key)) {
     const fields = Object.entries(key as object).filter(([, value]) => value !== undefined);
     return `{${fields
       .map(([name, value]) => `${JSON.stringify(name)}:${inner(value)}`)
