@@ -60,7 +60,7 @@ const parts = {
     const haproxy = (fault) => rows.find((row) => row.name.includes('HAProxy') && row.fault === fault).stall;
     const allowed = ({ name, fault }) =>
       fault === 'crash' ? haproxy(fault) / 10 : name.includes('250') ? haproxy(fault) : 2600;
-    printTable('Reads while the preferred replica fails for 4 s', [
+    printTable('Reads while the preferred replica fails for about 4 s', [
       ['fault', 'client', 'failed', 'hanging', 'longest stall', 'used again after'],
       ...rows
         .sort((a, b) => a.fault.localeCompare(b.fault))

@@ -5,14 +5,14 @@ import { WORKERS } from './clients';
 /** Long enough to connect, and random so that the fault falls anywhere between two checks. */
 const warmUp = () => sleep(1000 + Math.random() * 500);
 
-/** Reads from two replicas, of which the preferred fails for 4 s and then has 3 s to be used again. */
+/** Reads from two replicas, of which the preferred fails for about 4 s and then has 3 s to be used again. */
 export async function readTrial({ servers: [, first, second] }, open, fault) {
   const client = await open([first, second]);
   const load = startLoad(client.read, { workers: WORKERS });
   await warmUp();
   const faultAt = performance.now();
   first.proxy[fault]();
-  await sleep(4000);
+  await sleep(4000 + Math.random() * 500);
   await first.proxy.restore();
   const restoredAt = performance.now();
   await sleep(3000);

@@ -52,7 +52,12 @@ export class Care<T> {
     } catch (error) {
       return this.#failed(slot, 'check', error);
     }
-    if (answer === true || !isThenable(answer)) return this.#judge(slot, answer);
+    if (answer === true && this.#checkAfterIdle === 0) return slot.state === 'checking';
+    return this.#hear(slot, answer, eager);
+  }
+
+  #hear(slot: Slot<T>, answer: unknown, eager: boolean): boolean {
+    if (!isThenable(answer)) return this.#judge(slot, answer);
     this.#await(slot, 'check', answer, (late) => this.#judge(slot, late) && this.#engine.offer(slot, eager));
     return false;
   }

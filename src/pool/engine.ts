@@ -80,7 +80,7 @@ export class Engine<T> implements Source<T> {
     return this.patrons.some((patron) => patron.next(false) !== undefined);
   }
 
-  // Lending
+  // Lending. The rare cases are in methods of their own, so that the rest is small enough for V8 to inline.
 
   take(): Slot<T> | undefined {
     const { inventory, opts } = this;
@@ -106,16 +106,26 @@ export class Engine<T> implements Source<T> {
 
   wait(waiter: Waiter, terms: WaitTerms | undefined): void {
     const { inventory, opts } = this;
-    const wasQueued = terms?.resumes !== undefined && this.state === 'draining' && !this.closing.forced;
-    if (this.closing.state !== 'open' && !wasQueued) return waiter.reject(this.#closedError());
-    if (terms?.signal?.aborted) return waiter.reject(terms.signal.reason);
-    if (this.demand - Math.max(0, opts.max - inventory.lent) >= opts.maxWaiting) {
-      const message = `${this.label}: the queue is at maxWaiting (${opts.maxWaiting}): ${this.reporter.obstacle()}`;
-      return waiter.reject(new QueueFullError(message));
-    }
+    const usual =
+      terms === undefined && this.closing.state === 'open' && this.queue.size + this.claims < opts.maxWaiting;
+    if (!usual && this.#turnsAway(waiter, terms)) return;
+
     this.queue.add(waiter, terms);
     if (this.reporter.observed) this.reporter.queued();
     if (inventory.lent < opts.max) this.dispatch();
+  }
+
+  #turnsAway(waiter: Waiter, terms: WaitTerms | undefined): boolean {
+    const { inventory, opts, label } = this;
+    const wasQueued = terms?.resumes !== undefined && this.state === 'draining' && !this.closing.forced;
+    if (this.state !== 'open' && !wasQueued) waiter.reject(this.#closedError());
+    else if (terms?.signal?.aborted) waiter.reject(terms.signal.reason);
+    else if (this.demand - Math.max(0, opts.max - inventory.lent) < opts.maxWaiting) return false;
+    else
+      waiter.reject(
+        new QueueFullError(`${label}: the queue is at maxWaiting (${opts.maxWaiting}): ${this.reporter.obstacle()}`),
+      );
+    return true;
   }
 
   blame(): boolean {
@@ -126,15 +136,16 @@ export class Engine<T> implements Source<T> {
     if (slot.state !== 'lent') return false;
     slot.loan = undefined;
     slot.since = moment();
-    if (!this.reporter.observed && !this.care.resets) {
-      if (!this.reuse(slot, 'lent')) this.dispatch();
-      return true;
-    }
+    if (this.reporter.observed || this.care.resets) this.#reset(slot);
+    else if (!this.reuse(slot, 'lent')) this.dispatch();
+    return true;
+  }
+
+  #reset(slot: Slot<T>): void {
     this.inventory.move(slot, 'lent', 'resetting');
     if (this.reporter.observed) this.reporter.released(slot);
     if (this.#isFit(slot, 'resetting') && (!this.care.resets || this.care.reset(slot))) this.reuse(slot, 'resetting');
     this.dispatch();
-    return true;
   }
 
   /** Sends a returned resource to the next caller or to the idle list. `true` if that leaves nothing to dispatch. */

@@ -1,8 +1,4 @@
-interface Arrival {
-  readonly arrival: number;
-}
-
-/** An item's place in a `Heap`: by `rank`, then by arrival. */
+/** An item's place in a `Heap`. The lowest `rank` is first. */
 export interface HeapEntry<V> {
   readonly value: V;
   readonly rank: number;
@@ -10,16 +6,11 @@ export interface HeapEntry<V> {
 }
 
 /** A binary min-heap from which any entry can be removed in O(log n). */
-export class Heap<V extends Arrival> {
+export class Heap<V> {
   readonly #entries: Array<HeapEntry<V>> = [];
 
   get first(): HeapEntry<V> | undefined {
     return this.#entries.length === 0 ? undefined : this.#entries[0];
-  }
-
-  /** In no order. */
-  values(): V[] {
-    return this.#entries.map((entry) => entry.value);
   }
 
   add(value: V, rank: number): HeapEntry<V> {
@@ -37,10 +28,10 @@ export class Heap<V extends Arrival> {
   /** Puts `entry` where it belongs, starting from the gap at `index`. */
   #settle(entry: HeapEntry<V>, index: number): void {
     const entries = this.#entries;
-    while (index > 0 && precedes(entry, entries[(index - 1) >> 1]!)) index = this.#shift((index - 1) >> 1, index);
+    while (index > 0 && entry.rank < entries[(index - 1) >> 1]!.rank) index = this.#shift((index - 1) >> 1, index);
     for (let child = 2 * index + 1; child < entries.length; child = 2 * index + 1) {
-      if (child + 1 < entries.length && precedes(entries[child + 1]!, entries[child]!)) child++;
-      if (!precedes(entries[child]!, entry)) break;
+      if (child + 1 < entries.length && entries[child + 1]!.rank < entries[child]!.rank) child++;
+      if (entries[child]!.rank >= entry.rank) break;
       index = this.#shift(child, index);
     }
     entries[index] = entry;
@@ -53,8 +44,4 @@ export class Heap<V extends Arrival> {
     entry.index = to;
     return from;
   }
-}
-
-function precedes<V extends Arrival>(a: HeapEntry<V>, b: HeapEntry<V>): boolean {
-  return a.rank < b.rank || (a.rank === b.rank && a.value.arrival < b.value.arrival);
 }

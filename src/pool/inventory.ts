@@ -65,6 +65,10 @@ export class Slot<T> implements Seat<T> {
   }
 }
 
+function wrongState(actual: ResourceState, expected: ResourceState): Error {
+  return new Error(`A resource cannot leave the state ${expected}: it is ${actual}`);
+}
+
 /** The resources of one pool, counted by state. Pure bookkeeping: it runs no hook and no timer. */
 export class Inventory<T> {
   readonly slots = new Map<T, Slot<T>>();
@@ -98,7 +102,7 @@ export class Inventory<T> {
 
   /** The one place where a resource changes state. */
   move(slot: Slot<T>, from: ResourceState, to: ResourceState): void {
-    if (slot.state !== from || from === 'destroying') throw new Error(`A resource is ${slot.state}, not ${from}`);
+    if (slot.state !== from || from === 'destroying') throw wrongState(slot.state, from);
     // Branches, because a table of counts keyed by state costs a slow lookup on every acquire.
     if (from === 'idle') this.idle.remove(slot);
     else if (from === 'lent') this.lent--;

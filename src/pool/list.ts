@@ -21,15 +21,20 @@ export class List<N extends Linked<N>> {
     this.size++;
   }
 
-  unshift(item: N): void {
-    const first = this.first;
-    if (first === undefined) this.last = item;
-    else {
-      item.next = first;
-      first.previous = item;
-    }
-    this.first = item;
+  /** Puts `item` ahead of the first that `follows` picks, which must pick one. */
+  insertBefore(item: N, follows: (other: N) => boolean): void {
+    let next = this.first!;
+    while (!follows(next)) next = next.next!;
+    item.previous = next.previous;
+    item.next = next;
+    if (next.previous === undefined) this.first = item;
+    else next.previous.next = item;
+    next.previous = item;
     this.size++;
+  }
+
+  *[Symbol.iterator](): IterableIterator<N> {
+    for (let item = this.first; item !== undefined; item = item.next) yield item;
   }
 
   /** `item` must be in this list. */

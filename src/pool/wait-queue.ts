@@ -1,6 +1,7 @@
 import { unwatchAbort, watchAbort, type Abortable } from './abort-watch.js';
 import { afterTurn, LONGEST_DELAY, moment, now, type Moment } from './clock.js';
 import { Heap, type HeapEntry } from './heap.js';
+import { Lanes, type Lane } from './lanes.js';
 import { List } from './list.js';
 
 /** What a caller asked for, already checked. */
@@ -30,7 +31,7 @@ export function captureTrace(): Trace {
 
 /** What only a caller with terms of its own, or a traced one, needs. Kept apart so that the usual waiter is small. */
 class Particulars implements Abortable {
-  inLine: HeapEntry<Waiter> | undefined = undefined;
+  lane: Lane | undefined = undefined;
   inDeadlines: HeapEntry<Waiter> | undefined = undefined;
 
   constructor(
@@ -42,7 +43,7 @@ class Particulars implements Abortable {
   ) {}
 
   get priority(): number {
-    return this.inLine?.rank ?? 0;
+    return this.lane?.priority ?? 0;
   }
 
   abort(reason: unknown): void {
@@ -93,7 +94,7 @@ export interface QueueOwner {
 
 /**
  * Callers in order of priority and then arrival, with their deadlines and signals. Those on the default priority and
- * timeout are in a list, which is in deadline order too, so they cost O(1); the rest are in two heaps. One timer
+ * timeout are in a list, which is in deadline order too, so they cost O(1); the rest are in lanes by priority, and in a heap by deadline. One timer
  * serves all deadlines, and it keeps the process alive exactly while somebody waits.
  */
 export class WaitQueue {
@@ -101,7 +102,7 @@ export class WaitQueue {
   /** Whether to record each caller's stack. */
   tracing = false;
   readonly #usual = new List<Waiter>();
-  readonly #line = new Heap<Waiter>();
+  readonly #lanes = new Lanes();
   readonly #deadlines = new Heap<Waiter>();
   readonly #timeout: number;
   readonly #owner: QueueOwner;
@@ -124,15 +125,13 @@ export class WaitQueue {
   get first(): Waiter | undefined {
     const usual = this.#usual.first;
     if (this.size === this.#usual.size) return usual;
-    const other = this.#line.first!.value;
+    const other = this.#lanes.first!;
     return usual?.precedes(other) ? usual : other;
   }
 
   /** Everybody, in the order in which they would be served. O(n log n). */
   inOrder(): Waiter[] {
-    const waiters = this.#line.values();
-    for (let waiter = this.#usual.first; waiter !== undefined; waiter = waiter.next) waiters.push(waiter);
-    return waiters.sort((a, b) => (a.precedes(b) ? -1 : 1));
+    return [...this.#usual, ...this.#lanes].sort((a, b) => (a.precedes(b) ? -1 : 1));
   }
 
   /** The signal in `terms` must not be aborted yet. */
@@ -189,14 +188,14 @@ export class WaitQueue {
     const particulars = (waiter.particulars = new Particulars(this, waiter, timeout, signal, trace));
     if (signal !== undefined) watchAbort(signal, particulars);
     if (usual) return this.#usual.push(waiter);
-    particulars.inLine = this.#line.add(waiter, priority);
+    particulars.lane = this.#lanes.add(waiter, priority);
     if (timeout === 0) return;
     particulars.inDeadlines = this.#deadlines.add(waiter, Math.ceil((resumes?.since.end ?? now()) + timeout));
   }
 
   #removeParticular(waiter: Waiter, particulars: Particulars): void {
-    if (particulars.inLine === undefined) this.#usual.remove(waiter);
-    else this.#line.remove(particulars.inLine);
+    if (particulars.lane === undefined) this.#usual.remove(waiter);
+    else this.#lanes.remove(waiter, particulars.lane);
     if (particulars.inDeadlines !== undefined) this.#deadlines.remove(particulars.inDeadlines);
     if (particulars.signal !== undefined) unwatchAbort(particulars.signal, particulars);
   }
