@@ -1,11 +1,14 @@
 import type { Socket } from 'node:net';
+import { backgroundTimer } from '../pool/clock.js';
 
 /** Runs `end`, and destroys the socket unless it closes within `grace` milliseconds (0: no limit). */
 export function closeSocket(socket: Socket, grace: number, end: () => void): Promise<void> {
   if (socket.destroyed) return Promise.resolve();
   return new Promise((resolve) => {
+    // A socket under TLS may be destroyed and never emit `close`.
+    const force = (): void => resolve(void socket.destroy());
     // Just ahead of the pool's own deadline, so that the slot is not given up while the socket is open.
-    const timer = grace > 0 ? setTimeout(() => socket.destroy(), grace * 0.9).unref() : undefined;
+    const timer = grace > 0 ? backgroundTimer(force, grace * 0.9) : undefined;
     socket.unref().once('close', () => resolve(clearTimeout(timer)));
     end();
   });

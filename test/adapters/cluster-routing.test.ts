@@ -188,6 +188,13 @@ describe.for(databases)('$name', (kind) => {
     await expect.poll(() => call.error?.code).toBe('ERR_POOL_REVOKED');
   });
 
+  it('ends over TLS in the middle of a check', async () => {
+    const options = { ssl: { ca: tls.cert }, balancer: { checkInterval: 1, checkTimeout: 5000 } };
+    const clusters = await Promise.all(times(10, () => ready(options, fleet.url([db1]))));
+    await Promise.all(clusters.map(({ db }, index) => sleep(index).then(() => db.end())));
+    await expect.poll(() => db1.proxy.open).toBe(0);
+  });
+
   it.each(['open', 'failed', 'busy'])('does not pass on a transaction that was left %s', async (state) => {
     const { db, write, value } = await ready({ pool: { max: 1 } });
     const client = await kind.connect(db.writer);

@@ -128,6 +128,11 @@ it.skipIf(!mariadb.present)('stands in for a mysql2 pool', async () => {
   await call('query', 'insert into items values (1)');
   expect(await idsOn(fleet.servers[0])).toEqual([1]);
 
+  const aborted = () => fleet.servers[0].admin(`show global status like 'Aborted_clients'`);
+  const [before, other] = [await aborted(), clusterOf(mariadb, fleet.url())];
+  await other.write(2).then(() => other.db.end());
+  expect(await aborted()).toEqual(before);
+
   const connection = await call('getConnection');
   connection.destroy();
   await expect.poll(() => db.status()[0].writer).toMatchObject({ lent: 0, destroyed: 1, destroying: 0 });

@@ -32,7 +32,7 @@ async function proxyTo(port) {
   return proxy;
 }
 
-const ask = (socket, lease) => once(socket.write('?') && socket, 'data', { signal: lease.signal }).then(String);
+const ask = (socket, lease) => once((socket.write('?'), socket), 'data', { signal: lease.signal }).then(String);
 
 it('reuses a TCP socket, with keep-alive', async () => {
   const keepAlive = vi.spyOn(Socket.prototype, 'setKeepAlive');
@@ -108,7 +108,7 @@ it('lets the process end with idle sockets open', async () => {
     import { once } from 'node:events';
     import { createSocketPool } from 'spillway/net';
     const pool = createSocketPool({ host: '${host}', port: ${port} });
-    console.log(String(await pool.use((socket) => once(socket.write('?') && socket, 'data'))));`);
+    console.log(String(await pool.use((socket) => once((socket.write('?'), socket), 'data'))));`);
   expect(stdout).toBe('x\n');
 });
 

@@ -103,7 +103,8 @@ export class MysqlDriver implements Driver<Connection> {
   }
 
   end(connection: Connection): void {
-    connection._realEnd(() => connection.stream.end());
+    // The server closes the socket. The callback comes before the goodbye is written, so it must not.
+    connection._realEnd(() => {});
   }
 
   classify(error: Error): Fault {

@@ -11,7 +11,7 @@ module.exports = async ({ Balancer }, { createSocketPool }) => {
     const address = { host: '127.0.0.1', port: server.address().port };
     balancer.add(createSocketPool(address, { min: 0, maxUses: 1 }), servers.push(server));
   }
-  const ask = () => balancer.use((socket) => once(socket.write('?') && socket, 'data').then(String));
+  const ask = () => balancer.use((socket) => once((socket.write('?'), socket), 'data').then(String));
   const before = await ask();
   servers[0].close();
   console.log(before, await ask());
