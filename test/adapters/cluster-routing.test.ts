@@ -244,13 +244,14 @@ describe.for(databases)('$name', (kind) => {
   });
 
   // Only pg tells a password function which host is asking.
-  it.runIf(kind === postgres)('waits for a promotion though an unrelated host refuses the password', async () => {
-    const { write } = await ready({ password: ({ port }) => (port === db3.port ? 'wrong' : 'secret') });
-    db1.proxy.crash();
-    const call = track(write(1));
-    await sleep(300);
-    expect(call.state).toBe('pending');
-  });
+  if (kind === postgres)
+    it('waits for a promotion though an unrelated host refuses the password', async () => {
+      const { write } = await ready({ password: ({ port }) => (port === db3.port ? 'wrong' : 'secret') });
+      db1.proxy.crash();
+      const call = track(write(1));
+      await sleep(300);
+      expect(call.state).toBe('pending');
+    });
 
   it('gets back the slot of a dead client that is never released', async () => {
     const { db, value, where } = await ready({ pool: { max: 1 } });
