@@ -81,7 +81,7 @@ export class Member<T> implements Patron, Patient {
     if (engine.queue.tracing) router.queue.tracing = true;
     if (engine.closing.state !== 'open') return this.#poolClosed();
     if (this.duty === 'none') return;
-    if (this.after === undefined) this.tier.join(this);
+    this.tier.join(this);
     if (router.queue.size === 0) return;
     if (this.claims > 0 && engine.room < 0) router.claim(this, -Math.min(this.claims, -engine.room));
     router.route();

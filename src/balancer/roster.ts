@@ -65,7 +65,7 @@ export class Roster<T> {
       else member.duty = this.policy.overflow ? 'overflow' : 'none';
 
       if (member.duty === 'none') member.tier.leave(member);
-      else if (member.after === undefined) member.tier.join(member);
+      else member.tier.join(member);
     }
   }
 

@@ -157,7 +157,7 @@ export class Router<T> implements Source<T> {
     for (const member of this.#claimed) {
       if (this.claims <= this.queue.size) break;
       this.claim(member, -Math.min(member.claims, this.claims - this.queue.size));
-      if (member.after === undefined && member.duty !== 'none') member.tier.join(member);
+      if (member.duty !== 'none') member.tier.join(member);
     }
     // Not at once: a pool may be in the middle of lending.
     if (this.closing.state === 'draining' && this.queue.size === 0) queueMicrotask(() => this.#advanceShutdown());

@@ -27,8 +27,9 @@ export class Tier<T> {
     if (this.#turn === member) this.#turn = member.after;
   }
 
-  /** Puts `member`, which is not in the ring, last in turn. */
+  /** Puts `member` last in turn, unless it is in the ring already. */
   join(member: Member<T>): void {
+    if (member.after !== undefined) return;
     const after = (this.#turn ??= member);
     const before = after.before ?? member;
     member.after = after;

@@ -8,10 +8,11 @@ import { Inventory, type DestroyReason, type ResourceState, type Slot } from './
 import { Loan } from './lease.js';
 import type { ResolvedPoolOptions, Settings } from './options.js';
 import type { Pool } from './pool.js';
+import { Readiness } from './readiness.js';
 import { Reporter } from './reporter.js';
 import type { Patron, Source } from './source.js';
 import { Turnover } from './turnover.js';
-import { captureTrace, Waiter, WaitQueue, type WaitTerms } from './wait-queue.js';
+import { captureTrace, WaitQueue, type Waiter, type WaitTerms } from './wait-queue.js';
 
 /** The inside of a `Pool`: it matches callers to resources. Every change ends in `dispatch`, or provably needs none. */
 export class Engine<T> implements Source<T> {
@@ -25,6 +26,7 @@ export class Engine<T> implements Source<T> {
   readonly creator = new Creator(this);
   readonly turnover = new Turnover(this);
   readonly care: Care<T>;
+  readonly readiness: Readiness;
   readonly housekeeper: Housekeeper<T>;
   readonly closing = new Closing({ advance: () => this.dispatch(), force: () => this.#cutShort() });
   /** Replaced and never changed, so that it is safe to loop over. */
@@ -32,8 +34,6 @@ export class Engine<T> implements Source<T> {
   /** The sum of the patrons' claims. */
   claims = 0;
   readonly #settings: Settings<T>;
-  /** The callers of `ready`. */
-  readonly #readiness: WaitQueue;
   #dispatching = false;
   #dirty = false;
 
@@ -48,10 +48,11 @@ export class Engine<T> implements Source<T> {
       abandoned: () => this.dispatch(),
     });
     this.queue.tracing = this.opts.leakTrace === true;
-    this.#readiness = new WaitQueue(this.opts.acquisitionTimeout, {
-      timedOut: (timeout) => this.reporter.timeoutError('ready', timeout),
-      abandoned: () => {},
-    });
+    this.readiness = new Readiness(
+      this.opts.acquisitionTimeout,
+      (timeout) => this.reporter.timeoutError('ready', timeout),
+      () => (this.state === 'open' ? this.inventory.live >= this.opts.min || undefined : this.#closedError()),
+    );
   }
 
   get state(): PoolState {
@@ -190,7 +191,7 @@ export class Engine<T> implements Source<T> {
       }
       while (idle.first !== undefined && inventory.live > this.opts.max) void this.retire(idle.first, 'surplus');
       this.creator.fill();
-      if (this.#readiness.size > 0) this.#answerReady();
+      this.readiness.review();
       for (const patron of this.patrons) patron.changed();
       if (this.reporter.observed) this.reporter.load();
       if (this.state === 'draining') this.#advanceDrain();
@@ -264,7 +265,7 @@ export class Engine<T> implements Source<T> {
     if (!this.opts.faultTolerance) {
       const covered = this.preparing + this.inventory.creating;
       if (this.queue.size > covered) this.queue.reject(this.queue.first!, error);
-      this.#readiness.rejectAll(() => error);
+      this.readiness.review(error);
     }
     this.reporter.failed(error);
     for (const patron of this.patrons) patron.creationFailed(error);
@@ -281,13 +282,6 @@ export class Engine<T> implements Source<T> {
     this.dispatch();
   }
 
-  ready(): Promise<void> {
-    const waiter = new Waiter(false);
-    this.#readiness.add(waiter);
-    this.#answerReady();
-    return waiter.promise as Promise<void>;
-  }
-
   /** Holds dispatching back until `change` is whole. */
   atOnce<V>(change: () => V): V {
     const outer = this.#dispatching;
@@ -296,13 +290,6 @@ export class Engine<T> implements Source<T> {
     this.#dispatching = outer;
     this.dispatch();
     return result;
-  }
-
-  #answerReady(): void {
-    const queue = this.#readiness;
-    if (this.state !== 'open') queue.rejectAll(() => this.#closedError());
-    else if (this.inventory.live >= this.opts.min) queue.resolveAll();
-    if (queue.size === 0) queue.stopTimer();
   }
 
   #cutShort(): void {

@@ -165,7 +165,7 @@ export class Pool<T, A extends readonly unknown[] = readonly unknown[]> extends 
 
   /** Resolves once `min` resources exist. Rejects after `acquisitionTimeout`, with the creation error as `cause`. */
   ready(callback?: Callback): Promise<void> {
-    return performPlain(() => this.#engine.ready(), callback);
+    return performPlain(() => this.#engine.readiness.wait(), callback);
   }
 
   /** Destroys the idle resources now and the lent ones on release, and refills. Resolves when the idle are gone. */

@@ -166,14 +166,6 @@ export class WaitQueue {
     while (this.size > 0) this.reject(this.first!, reason());
   }
 
-  /** Lets everybody go, with no value. */
-  resolveAll(): void {
-    for (let waiter = this.first; waiter !== undefined; waiter = this.first) {
-      this.remove(waiter);
-      waiter.resolve(undefined);
-    }
-  }
-
   /** Drops the timer, which an empty queue otherwise keeps for its next waiter. */
   stopTimer(): void {
     clearTimeout(this.#timer);

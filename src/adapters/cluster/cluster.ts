@@ -1,12 +1,12 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
 import { perform, performPlain, type Callback } from '../../pool/callbacks.js';
-import { formatSpan, keepAlive } from '../../pool/clock.js';
+import { formatSpan } from '../../pool/clock.js';
 import type { DrainOptions } from '../../pool/closing.js';
 import { emitSafely } from '../../pool/emitter.js';
 import { ClosedError, TimeoutError } from '../../pool/errors.js';
 import type { PoolStats } from '../../pool/pool.js';
-import { Waiter, WaitQueue } from '../../pool/wait-queue.js';
+import { Readiness } from '../../pool/readiness.js';
 import type { Role } from './election.js';
 import type { Host } from './host.js';
 import type { Topology } from './topology.js';
@@ -55,8 +55,7 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
   /** The replicas, by priority and in turn, and then the primary. */
   readonly reader: P;
   readonly #topology: Topology<EventEmitter>;
-  /** The callers of `ready`. */
-  readonly #readiness: WaitQueue;
+  readonly #readiness: Readiness;
 
   /** @internal */
   constructor(inside: object, writer: P, reader: P) {
@@ -64,16 +63,21 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
     const topology = (this.#topology = inside as Topology<EventEmitter>);
     this.writer = writer;
     this.reader = reader;
-    this.#readiness = new WaitQueue(topology.plan.policy.acquisitionTimeout ?? 10_000, {
-      timedOut: (timeout) => {
-        const cause = topology.diagnosis.absence(topology.writer);
+    const { plan, diagnosis, election } = topology;
+    this.#readiness = new Readiness(
+      plan.policy.acquisitionTimeout ?? 10_000,
+      (timeout) => {
+        const cause = diagnosis.absence(topology.writer);
         return new TimeoutError('acquire', `ready timed out after ${formatSpan(timeout)}: ${cause.message}`, cause);
       },
-      abandoned: () => {},
-    });
+      () => {
+        if (topology.writer.state !== 'open') return new ClosedError('The cluster has ended');
+        return election.primary !== undefined || diagnosis.refusal(topology.writer);
+      },
+    );
     topology.audience = {
       announce: (event, host, cause) => emitSafely(this, event, this.#statusOf(host), ...(cause ? [cause] : [])),
-      reviewed: () => this.#answerReady(),
+      reviewed: () => this.#readiness.review(),
     };
     topologies.set(this, topology);
   }
@@ -85,12 +89,7 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
 
   /** Resolves once there is a primary. Fails as a write would if there is none. Queries need not wait for it. */
   ready(callback?: Callback): Promise<void> {
-    return performPlain(() => {
-      const waiter = new Waiter(false);
-      this.#readiness.add(waiter);
-      this.#answerReady();
-      return waiter.promise as Promise<void>;
-    }, callback);
+    return performPlain(() => this.#readiness.wait(), callback);
   }
 
   /** Refuses new callers, serves the queued, waits for the loans, and closes every connection. May be called again. */
@@ -99,7 +98,7 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
   end(options?: unknown, callback?: unknown): Promise<void> {
     const { writer, reader } = this.#topology;
     const action = async (given: unknown): Promise<void> => {
-      await keepAlive(Promise.all([writer.end(given as DrainOptions), reader.end(given as DrainOptions)]));
+      await Promise.all([writer.end(given as DrainOptions), reader.end(given as DrainOptions)]);
     };
     return perform(action, options, callback);
   }
@@ -128,18 +127,5 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
       writer: topology.writer.poolOf(host)?.stats(),
       reader: topology.reader.poolOf(host)?.stats(),
     };
-  }
-
-  #answerReady(): void {
-    const queue = this.#readiness;
-    const { writer, election, diagnosis } = this.#topology;
-    if (queue.size === 0) return;
-    if (writer.state !== 'open') queue.rejectAll(() => new ClosedError('The cluster has ended'));
-    else if (election.primary !== undefined) queue.resolveAll();
-    else {
-      const refusal = diagnosis.refusal(writer);
-      if (refusal !== undefined) queue.rejectAll(() => refusal);
-    }
-    if (queue.size === 0) queue.stopTimer();
   }
 }

@@ -38,7 +38,7 @@ export class Connector<C extends EventEmitter> {
       open = true;
       return connection;
     } catch (error) {
-      void this.close(connection, 500);
+      void this.close(connection);
       throw error;
     } finally {
       signal.removeEventListener('abort', abort);
@@ -46,7 +46,7 @@ export class Connector<C extends EventEmitter> {
   }
 
   /** Ends a connection politely, and by force after `grace` milliseconds. */
-  close(connection: C, grace: number): Promise<void> {
+  close(connection: C, grace = 500): Promise<void> {
     return closeSocket(this.socketOf(connection), grace, () => this.driver.end(connection));
   }
 

@@ -166,7 +166,7 @@ export class Side<C extends EventEmitter> {
     ]);
     // Hosts that left their duty meanwhile.
     await Promise.all(this.pools.map(drain));
-    await this.cluster.ended();
+    await keepAlive(this.cluster.ended());
   }
 
   /** A socket holds the process only while it is lent. Not by the pool's events, which would slow every query. */

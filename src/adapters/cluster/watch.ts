@@ -102,6 +102,6 @@ export class Watch<C extends EventEmitter> {
   async #drop(): Promise<void> {
     const spare = this.#spare;
     this.#spare = undefined;
-    if (spare !== undefined) await this.connector.close(spare, 500);
+    if (spare !== undefined) await this.connector.close(spare);
   }
 }

@@ -1,6 +1,5 @@
 import { inspect } from 'node:util';
 import { performPlain, type Callback } from '../../pool/callbacks.js';
-import { keepAlive } from '../../pool/clock.js';
 import { emitSafely } from '../../pool/emitter.js';
 import type { Side } from '../cluster/side.js';
 import type { Connection } from './connection.js';
@@ -52,7 +51,7 @@ export class ClusterPool extends mysql.Pool {
   }
 
   end(callback?: Callback): void {
-    void performPlain(() => keepAlive(this.#side.end()), callback);
+    void performPlain(() => this.#side.end(), callback);
   }
 
   [Symbol.dispose](): void {

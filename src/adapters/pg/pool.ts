@@ -1,7 +1,6 @@
 import { inspect } from 'node:util';
 import type { Client, PoolClient, PoolConfig } from 'pg';
 import { performPlain, type Callback } from '../../pool/callbacks.js';
-import { keepAlive } from '../../pool/clock.js';
 import { emitSafely } from '../../pool/emitter.js';
 import { badInput } from '../../pool/input.js';
 import type { Lease } from '../../pool/lease.js';
@@ -85,7 +84,7 @@ export class ClusterPool extends Base {
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    const ended = performPlain(() => keepAlive(this.#side.end()), callback);
+    const ended = performPlain(() => this.#side.end(), callback);
     return callback === undefined ? ended : undefined;
   }
 
