@@ -1,7 +1,7 @@
 export { Balancer, type BalancerEvents, type MemberStatus, type UseOptions } from './balancer/balancer.js';
 export type { BalancerOptions } from './balancer/options.js';
-export type { Callback } from './pool/callbacks.js';
-export type { DrainOptions, PoolState } from './pool/closing.js';
+export type { Callback } from './base/callbacks.js';
+export type { DrainOptions, PoolState } from './base/closing.js';
 export {
   ClosedError,
   LeakError,
@@ -10,9 +10,9 @@ export {
   RevokedError,
   TimeoutError,
   UnavailableError,
-} from './pool/errors.js';
-export type { HookCallback } from './pool/hooks.js';
-export type { Duration } from './pool/input.js';
+} from './base/errors.js';
+export type { HookCallback } from './base/hooks.js';
+export type { Duration } from './base/input.js';
 export type { DestroyReason } from './pool/inventory.js';
 export type { Lease } from './pool/lease.js';
 export type { AcquireOptions } from './pool/lender.js';

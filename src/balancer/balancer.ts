@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import { perform, performPlain, type Callback } from '../pool/callbacks.js';
-import type { DrainOptions } from '../pool/closing.js';
-import { toError, UnavailableError } from '../pool/errors.js';
-import { badInput, count, finite, invalid, type Numeric } from '../pool/input.js';
+import { perform, performPlain, type Callback } from '../base/callbacks.js';
+import type { DrainOptions } from '../base/closing.js';
+import { toError, UnavailableError } from '../base/errors.js';
+import { badInput, count, finite, invalid, type Numeric } from '../base/input.js';
 import { Lender, TERMS, type AcquireOptions } from '../pool/lender.js';
 import { engineOf, type Pool, type PoolStats } from '../pool/pool.js';
 import type { Member } from './member.js';

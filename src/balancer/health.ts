@@ -1,5 +1,5 @@
-import { retryWithBackoff } from '../pool/backoff.js';
-import { backgroundTimer, now } from '../pool/clock.js';
+import { retryWithBackoff } from '../base/backoff.js';
+import { backgroundTimer, now } from '../base/clock.js';
 import { DEFAULT_CHECK_INTERVAL, type Policy } from './options.js';
 
 /** The first probe comes about this many milliseconds after a fall. */

@@ -1,8 +1,8 @@
-import { fairTimer } from '../pool/clock.js';
-import { askSafely } from '../pool/emitter.js';
+import { fairTimer } from '../base/clock.js';
+import { askSafely } from '../base/emitter.js';
 import type { Engine } from '../pool/engine.js';
-import { ClosedError, toError } from '../pool/errors.js';
-import { callHook, checkFailed, passes, withDeadline } from '../pool/hooks.js';
+import { ClosedError, toError } from '../base/errors.js';
+import { callHook, checkFailed, passes, withDeadline } from '../base/hooks.js';
 import { Loan } from '../pool/lease.js';
 import type { Patron } from '../pool/source.js';
 import type { Waiter } from '../pool/wait-queue.js';

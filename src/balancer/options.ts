@@ -1,6 +1,6 @@
-import type { Hook } from '../pool/hooks.js';
-import { bound, callable, count, duration, flag, oneOf, readOptions, text } from '../pool/input.js';
-import type { Duration, Numeric, Readers } from '../pool/input.js';
+import type { Hook } from '../base/hooks.js';
+import { bound, callable, count, duration, flag, oneOf, readOptions, text } from '../base/input.js';
+import type { Duration, Numeric, Readers } from '../base/input.js';
 import type { Pool } from '../pool/pool.js';
 
 /** The options of a `Balancer` over pools of `T` whose `create` takes the arguments `A`. */

@@ -1,7 +1,7 @@
 import createDebug from 'debug';
-import { formatSpan } from '../pool/clock.js';
-import { emitSafely } from '../pool/emitter.js';
-import { messageOf, TimeoutError, UnavailableError } from '../pool/errors.js';
+import { formatSpan } from '../base/clock.js';
+import { emitSafely } from '../base/emitter.js';
+import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
 import type { Supervisor } from './router.js';

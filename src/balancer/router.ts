@@ -1,6 +1,6 @@
-import { backgroundTimer, now } from '../pool/clock.js';
-import { Closing } from '../pool/closing.js';
-import { ClosedError, QueueFullError, toError } from '../pool/errors.js';
+import { backgroundTimer, now } from '../base/clock.js';
+import { Closing } from '../base/closing.js';
+import { ClosedError, QueueFullError, toError } from '../base/errors.js';
 import type { Engine } from '../pool/engine.js';
 import type { Slot } from '../pool/inventory.js';
 import type { Source } from '../pool/source.js';

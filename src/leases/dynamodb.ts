@@ -1,6 +1,6 @@
 import type * as Sdk from '@aws-sdk/client-dynamodb';
-import { invalid, text } from '../pool/input.js';
-import { loadPeer } from '../pool/peer.js';
+import { invalid, text } from '../base/input.js';
+import { loadPeer } from '../base/peer.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
 import { FORMAT, survey, unknownFormat, type LeaseRecord } from './records.js';
 

@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
-import { perform, type Callback } from '../pool/callbacks.js';
-import type { DrainOptions } from '../pool/closing.js';
-import { callHook, type HookCallback } from '../pool/hooks.js';
-import { abortSignal, callable, duration, readOptions, type Duration, type Readers } from '../pool/input.js';
+import { perform, type Callback } from '../base/callbacks.js';
+import type { DrainOptions } from '../base/closing.js';
+import { callHook, type HookCallback } from '../base/hooks.js';
+import { abortSignal, callable, duration, readOptions, type Duration, type Readers } from '../base/input.js';
 import type { LineTerms } from './line.js';
 import { Office, type LeasePoolStats } from './office.js';
 import { readLeaseSettings, type LeasePoolOptions } from './options.js';

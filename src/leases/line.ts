@@ -1,5 +1,5 @@
-import { backgroundTimer } from '../pool/clock.js';
-import { tellSafely } from '../pool/emitter.js';
+import { backgroundTimer } from '../base/clock.js';
+import { tellSafely } from '../base/emitter.js';
 import { Waiter, WaitQueue, type Terms } from '../pool/wait-queue.js';
 import type { LeaseDriver } from './driver.js';
 

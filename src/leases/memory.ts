@@ -1,4 +1,4 @@
-import { now } from '../pool/clock.js';
+import { now } from '../base/clock.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
 import { isHeld, survey, type LeaseRecord } from './records.js';
 

@@ -1,9 +1,9 @@
 import createDebug from 'debug';
-import { formatSpan, keepAlive, now } from '../pool/clock.js';
-import { Closing } from '../pool/closing.js';
-import { emitSafely } from '../pool/emitter.js';
-import { ClosedError, messageOf, TimeoutError, UnavailableError } from '../pool/errors.js';
-import { badInput } from '../pool/input.js';
+import { formatSpan, keepAlive, now } from '../base/clock.js';
+import { Closing } from '../base/closing.js';
+import { emitSafely } from '../base/emitter.js';
+import { ClosedError, messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
+import { badInput } from '../base/input.js';
 import { Line, type Counter, type LineTerms } from './line.js';
 import type { LeaseSettings } from './options.js';
 import { Store } from './store.js';

@@ -1,5 +1,5 @@
-import { badInput, callable, duration, invalid, oneOf, readOptions, text } from '../pool/input.js';
-import type { Duration, Readers } from '../pool/input.js';
+import { badInput, callable, duration, invalid, oneOf, readOptions, text } from '../base/input.js';
+import type { Duration, Readers } from '../base/input.js';
 import { POOL_ALIASES } from '../pool/options.js';
 import type { LeaseDriver } from './driver.js';
 import { MemoryDriver } from './memory.js';

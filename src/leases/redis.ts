@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
-import { invalid, readOptions, text } from '../pool/input.js';
+import { invalid, readOptions, text } from '../base/input.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
 import { FORMAT, unknownFormat } from './records.js';
 

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { retryWithBackoff } from '../pool/backoff.js';
-import { now } from '../pool/clock.js';
-import { messageOf, TimeoutError, UnavailableError } from '../pool/errors.js';
-import { withDeadline } from '../pool/hooks.js';
+import { retryWithBackoff } from '../base/backoff.js';
+import { now } from '../base/clock.js';
+import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
+import { withDeadline } from '../base/hooks.js';
 import type { LeaseDriver, LeaseRequest } from './driver.js';
 
 const BACKOFF = { min: 50, max: 1000, factor: 2 };

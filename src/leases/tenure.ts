@@ -1,7 +1,7 @@
-import { perform, performPlain, type Callback } from '../pool/callbacks.js';
-import { backgroundTimer, keepAlive, now } from '../pool/clock.js';
-import { RevokedError } from '../pool/errors.js';
-import { duration, type Duration } from '../pool/input.js';
+import { perform, performPlain, type Callback } from '../base/callbacks.js';
+import { backgroundTimer, keepAlive, now } from '../base/clock.js';
+import { RevokedError } from '../base/errors.js';
+import { duration, type Duration } from '../base/input.js';
 import type { Grant, Store } from './store.js';
 
 /** The sole right to one resource, for a time. Once it is over, its methods have no effect. */

@@ -1,4 +1,4 @@
-import { now } from '../pool/clock.js';
+import { now } from '../base/clock.js';
 import type { Engine } from '../pool/engine.js';
 import type { Slot } from '../pool/inventory.js';
 

@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
-import { perform, performPlain, type Callback } from '../pool/callbacks.js';
-import { Closing, type DrainOptions } from '../pool/closing.js';
-import { emitSafely } from '../pool/emitter.js';
+import { perform, performPlain, type Callback } from '../base/callbacks.js';
+import { Closing, type DrainOptions } from '../base/closing.js';
+import { emitSafely } from '../base/emitter.js';
 import type { Engine } from '../pool/engine.js';
-import { ClosedError, type LeakError } from '../pool/errors.js';
-import { bound, callable, numberThat, readOptions, type Numeric } from '../pool/input.js';
+import { ClosedError, type LeakError } from '../base/errors.js';
+import { bound, callable, numberThat, readOptions, type Numeric } from '../base/input.js';
 import type { DestroyReason } from '../pool/inventory.js';
 import type { Lease } from '../pool/lease.js';
 import { performBorrow, performUse, TERMS, type AcquireOptions } from '../pool/lender.js';

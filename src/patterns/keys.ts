@@ -1,4 +1,4 @@
-import { badInput } from '../pool/input.js';
+import { badInput } from '../base/input.js';
 
 const identities = new WeakMap<WeakKey, number>();
 let identified = 0;

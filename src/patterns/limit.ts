@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
 import { isAsyncFunction } from 'node:util/types';
-import { performPlain, type Callback } from '../pool/callbacks.js';
-import { emitSafely } from '../pool/emitter.js';
-import { callHook } from '../pool/hooks.js';
-import { bound, callable, duration, readOptions, text, type Duration, type Numeric } from '../pool/input.js';
+import { performPlain, type Callback } from '../base/callbacks.js';
+import { emitSafely } from '../base/emitter.js';
+import { callHook } from '../base/hooks.js';
+import { bound, callable, duration, readOptions, text, type Duration, type Numeric } from '../base/input.js';
 import { POOL_ALIASES } from '../pool/options.js';
 import { Pool } from '../pool/pool.js';
 

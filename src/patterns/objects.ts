@@ -1,5 +1,5 @@
-import { PoolError } from '../pool/errors.js';
-import { badInput, callable, count, flag, readOptions, type Numeric } from '../pool/input.js';
+import { PoolError } from '../base/errors.js';
+import { badInput, callable, count, flag, readOptions, type Numeric } from '../base/input.js';
 import { captureTrace, type Trace } from '../pool/wait-queue.js';
 
 /** The options of an `ObjectPool`. Its hooks are synchronous; what one throws reaches the caller. */

@@ -1,6 +1,6 @@
-import { performPlain, type Callback } from '../pool/callbacks.js';
-import { isPromise } from '../pool/hooks.js';
-import { badInput, callable, invalid } from '../pool/input.js';
+import { performPlain, type Callback } from '../base/callbacks.js';
+import { isPromise } from '../base/hooks.js';
+import { badInput, callable, invalid } from '../base/input.js';
 
 /** Anything that runs a task on a resource: a `Pool`, a `Balancer`, or what `shared` gives. */
 export interface Usable<T> {

@@ -1,10 +1,10 @@
 import { routerOf, type Balancer } from '../balancer/balancer.js';
 import type { Router } from '../balancer/router.js';
-import type { Callback } from '../pool/callbacks.js';
-import { moment, now, type Moment } from '../pool/clock.js';
+import type { Callback } from '../base/callbacks.js';
+import { moment, now, type Moment } from '../base/clock.js';
 import type { Engine } from '../pool/engine.js';
-import type { RevokedError } from '../pool/errors.js';
-import { bound, invalid, readOptions, type Numeric } from '../pool/input.js';
+import type { RevokedError } from '../base/errors.js';
+import { bound, invalid, readOptions, type Numeric } from '../base/input.js';
 import type { DestroyReason, Slot } from '../pool/inventory.js';
 import { Loan, type Keeper, type Lease, type Seat } from '../pool/lease.js';
 import { borrow, performBorrow, performUse, TERMS, type AcquireOptions } from '../pool/lender.js';

@@ -1,7 +1,7 @@
-import { now } from './clock.js';
+import { now } from '../base/clock.js';
 import type { Engine } from './engine.js';
-import { TimeoutError } from './errors.js';
-import { callHook, checkFailed, isThenable, passes, withDeadline, type Hook } from './hooks.js';
+import { TimeoutError } from '../base/errors.js';
+import { callHook, checkFailed, isThenable, passes, withDeadline, type Hook } from '../base/hooks.js';
 import type { Slot } from './inventory.js';
 
 type Call<T> = (resource: T) => unknown;

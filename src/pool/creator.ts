@@ -1,8 +1,8 @@
-import { retryWithBackoff } from './backoff.js';
-import { backgroundTimer, now } from './clock.js';
+import { retryWithBackoff } from '../base/backoff.js';
+import { backgroundTimer, now } from '../base/clock.js';
 import type { Engine } from './engine.js';
-import { ClosedError, PoolError, TimeoutError, toError } from './errors.js';
-import { callHook, withDeadline } from './hooks.js';
+import { ClosedError, PoolError, TimeoutError, toError } from '../base/errors.js';
+import { callHook, withDeadline } from '../base/hooks.js';
 
 const CALLBACK_HINT = ' (it neither called its callback nor settled a promise)';
 

@@ -1,8 +1,8 @@
 import { Care } from './care.js';
-import { moment, now } from './clock.js';
-import { Closing, type PoolState } from './closing.js';
+import { moment, now } from '../base/clock.js';
+import { Closing, type PoolState } from '../base/closing.js';
 import { Creator } from './creator.js';
-import { ClosedError, QueueFullError } from './errors.js';
+import { ClosedError, QueueFullError } from '../base/errors.js';
 import { Housekeeper } from './housekeeper.js';
 import { Inventory, type DestroyReason, type ResourceState, type Slot } from './inventory.js';
 import { Loan } from './lease.js';

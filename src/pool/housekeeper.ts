@@ -1,4 +1,4 @@
-import { backgroundTimer, now } from './clock.js';
+import { backgroundTimer, now } from '../base/clock.js';
 import type { Engine } from './engine.js';
 import { LIFETIME_JITTER, type Slot } from './inventory.js';
 

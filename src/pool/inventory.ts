@@ -1,7 +1,7 @@
-import { moment, now, type Moment } from './clock.js';
+import { moment, now, type Moment } from '../base/clock.js';
 import type { Engine } from './engine.js';
 import type { Loan, Seat } from './lease.js';
-import { List } from './list.js';
+import { List } from '../base/list.js';
 import type { Trace } from './wait-queue.js';
 
 /** Where a resource is in its life. Before these it is being created, and after them it is gone. */

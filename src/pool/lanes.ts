@@ -1,5 +1,5 @@
-import { Heap, type HeapEntry } from './heap.js';
-import { List } from './list.js';
+import { Heap, type HeapEntry } from '../base/heap.js';
+import { List } from '../base/list.js';
 import type { Waiter } from './wait-queue.js';
 
 /** The waiters of one priority, in order of arrival. */

@@ -1,6 +1,6 @@
-import { performPlain, type Callback } from './callbacks.js';
-import { keepAlive } from './clock.js';
-import type { RevokedError } from './errors.js';
+import { performPlain, type Callback } from '../base/callbacks.js';
+import { keepAlive } from '../base/clock.js';
+import type { RevokedError } from '../base/errors.js';
 import type { DestroyReason } from './inventory.js';
 import type { Pool } from './pool.js';
 

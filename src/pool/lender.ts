@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
-import { perform, type Callback } from './callbacks.js';
-import { abortSignal, callable, duration, finite, readOptions } from './input.js';
-import type { Duration, Numeric, Readers } from './input.js';
+import { perform, type Callback } from '../base/callbacks.js';
+import { abortSignal, callable, duration, finite, readOptions } from '../base/input.js';
+import type { Duration, Numeric, Readers } from '../base/input.js';
 import { Loan, type Lease } from './lease.js';
 import { Run, type RunTerms, type Task } from './run.js';
 import type { Source } from './source.js';

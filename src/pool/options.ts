@@ -1,5 +1,5 @@
-import type { Backoff } from './backoff.js';
-import type { Hook, HookCallback } from './hooks.js';
+import type { Backoff } from '../base/backoff.js';
+import type { Hook, HookCallback } from '../base/hooks.js';
 import {
   badInput,
   bound,
@@ -16,7 +16,7 @@ import {
   type Duration,
   type Numeric,
   type Readers,
-} from './input.js';
+} from '../base/input.js';
 
 /** The callback of `create`. */
 export interface CreateCallback<T> extends HookCallback<T> {

@@ -1,10 +1,10 @@
 import { inspect } from 'node:util';
-import { perform, performPlain, type Callback } from './callbacks.js';
-import { keepAlive, now } from './clock.js';
-import type { DrainOptions, PoolState } from './closing.js';
+import { perform, performPlain, type Callback } from '../base/callbacks.js';
+import { keepAlive, now } from '../base/clock.js';
+import type { DrainOptions, PoolState } from '../base/closing.js';
 import { Engine } from './engine.js';
-import type { LeakError } from './errors.js';
-import { badInput, type Numeric } from './input.js';
+import type { LeakError } from '../base/errors.js';
+import { badInput, type Numeric } from '../base/input.js';
 import type { DestroyReason, ResourceState } from './inventory.js';
 import { Lender, TERMS, type AcquireOptions } from './lender.js';
 import { Settings, type PoolOptions, type ResolvedPoolOptions } from './options.js';

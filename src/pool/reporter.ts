@@ -1,8 +1,8 @@
 import createDebug from 'debug';
-import { formatSpan, moment, now, type Moment } from './clock.js';
-import { emitSafely } from './emitter.js';
+import { formatSpan, moment, now, type Moment } from '../base/clock.js';
+import { emitSafely } from '../base/emitter.js';
 import type { Engine } from './engine.js';
-import { LeakError, messageOf, TimeoutError, toError } from './errors.js';
+import { LeakError, messageOf, TimeoutError, toError } from '../base/errors.js';
 import type { DestroyReason, Slot } from './inventory.js';
 import type { Waiter } from './wait-queue.js';
 

@@ -1,7 +1,7 @@
-import { nextTurn } from './clock.js';
-import { askSafely } from './emitter.js';
-import { toError, type RevokedError } from './errors.js';
-import { callHook, isThenable, type HookCallback } from './hooks.js';
+import { nextTurn } from '../base/clock.js';
+import { askSafely } from '../base/emitter.js';
+import { toError, type RevokedError } from '../base/errors.js';
+import { callHook, isThenable, type HookCallback } from '../base/hooks.js';
 import { Loan, type Holder, type Lease } from './lease.js';
 import type { Source } from './source.js';
 import { Waiter, type Terms, type WaitTerms } from './wait-queue.js';

@@ -1,7 +1,7 @@
-import { now } from './clock.js';
-import { tellSafely } from './emitter.js';
+import { now } from '../base/clock.js';
+import { tellSafely } from '../base/emitter.js';
 import type { Engine } from './engine.js';
-import { messageOf, RevokedError } from './errors.js';
+import { messageOf, RevokedError } from '../base/errors.js';
 import { Slot, type DestroyReason } from './inventory.js';
 import { Loan } from './lease.js';
 import { watchResource } from './resource-events.js';

@@ -1,8 +1,8 @@
-import { unwatchAbort, watchAbort, type Abortable } from './abort-watch.js';
-import { afterTurn, LONGEST_DELAY, moment, now, type Moment } from './clock.js';
-import { Heap, type HeapEntry } from './heap.js';
+import { unwatchAbort, watchAbort, type Abortable } from '../base/abort-watch.js';
+import { afterTurn, LONGEST_DELAY, moment, now, type Moment } from '../base/clock.js';
+import { Heap, type HeapEntry } from '../base/heap.js';
 import { Lanes, type Lane } from './lanes.js';
-import { List } from './list.js';
+import { List } from '../base/list.js';
 
 /** What a caller asked for, already checked. */
 export interface Terms {

@@ -7,7 +7,7 @@ import {
   type Driver,
   type Fault,
   type Observation,
-} from '../cluster/driver.js';
+} from '../../cluster/driver.js';
 import { pg } from './library.js';
 
 const WRITABLE = `not pg_is_in_recovery() and current_setting('transaction_read_only') = 'off'`;

@@ -1,12 +1,12 @@
 import type { ClientBase, ClientConfig, Pool, PoolClient } from 'pg';
-import { Cluster } from '../cluster/cluster.js';
-import { readPlan, type CommonClusterOptions, type Dialect } from '../cluster/options.js';
-import { Topology } from '../cluster/topology.js';
+import { Cluster } from '../../cluster/cluster.js';
+import { readPlan, type CommonClusterOptions, type Dialect } from '../../cluster/options.js';
+import { Topology } from '../../cluster/topology.js';
 import { PgDriver } from './driver.js';
 import { ClusterPool } from './pool.js';
 
-export type { Cluster, ClusterEvents, HostStatus } from '../cluster/cluster.js';
-export type { HostOptions } from '../cluster/options.js';
+export type { Cluster, ClusterEvents, HostStatus } from '../../cluster/cluster.js';
+export type { HostOptions } from '../../cluster/options.js';
 
 /** The options of a PostgreSQL cluster: its own, and those of a `pg.Client`. */
 export interface ClusterOptions

@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import createDebug from 'debug';
-import { backgroundTimer, fairTimer, formatSpan, now } from '../../pool/clock.js';
-import { messageOf, PoolError, TimeoutError } from '../../pool/errors.js';
-import type { Pool } from '../../pool/pool.js';
+import { backgroundTimer, fairTimer, formatSpan, now } from '../base/clock.js';
+import { messageOf, PoolError, TimeoutError } from '../base/errors.js';
+import type { Pool } from '../pool/pool.js';
 import { Connector } from './connector.js';
 import { Diagnosis } from './diagnosis.js';
 import type { Driver, Observation } from './driver.js';

@@ -1,9 +1,9 @@
 import type { EventEmitter } from 'node:events';
-import { Health, type Patient } from '../../balancer/health.js';
-import { backgroundTimer, now } from '../../pool/clock.js';
-import { ClosedError, toError } from '../../pool/errors.js';
-import { withDeadline } from '../../pool/hooks.js';
-import type { Pool } from '../../pool/pool.js';
+import { Health, type Patient } from '../balancer/health.js';
+import { backgroundTimer, now } from '../base/clock.js';
+import { ClosedError, toError } from '../base/errors.js';
+import { withDeadline } from '../base/hooks.js';
+import type { Pool } from '../pool/pool.js';
 import type { Connector } from './connector.js';
 import type { Address, Observation } from './driver.js';
 import { nameOf, type Plan } from './options.js';

@@ -1,11 +1,11 @@
 import type { EventEmitter } from 'node:events';
-import type { Engine } from '../../pool/engine.js';
-import { RevokedError, messageOf } from '../../pool/errors.js';
-import { callHook } from '../../pool/hooks.js';
-import type { Slot } from '../../pool/inventory.js';
-import type { Lease } from '../../pool/lease.js';
-import type { PoolOptions } from '../../pool/options.js';
-import { engineOf, Pool } from '../../pool/pool.js';
+import type { Engine } from '../pool/engine.js';
+import { RevokedError, messageOf } from '../base/errors.js';
+import { callHook } from '../base/hooks.js';
+import type { Slot } from '../pool/inventory.js';
+import type { Lease } from '../pool/lease.js';
+import type { PoolOptions } from '../pool/options.js';
+import { engineOf, Pool } from '../pool/pool.js';
 
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';

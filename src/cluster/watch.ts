@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
-import { fairTimer, now } from '../../pool/clock.js';
-import { ClosedError, TimeoutError } from '../../pool/errors.js';
+import { fairTimer, now } from '../base/clock.js';
+import { ClosedError, TimeoutError } from '../base/errors.js';
 import type { Connector } from './connector.js';
 import type { Observation } from './driver.js';
 import type { Host, Overseer } from './host.js';

@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { callHook } from '../../pool/hooks.js';
+import { callHook } from '../../base/hooks.js';
 import {
   classifyTransport,
   type Address,
@@ -7,7 +7,7 @@ import {
   type Driver,
   type Fault,
   type Observation,
-} from '../cluster/driver.js';
+} from '../../cluster/driver.js';
 import { Connection } from './connection.js';
 import { mysql } from './library.js';
 

@@ -1,12 +1,12 @@
 import { connect as connectPlain, isIP } from 'node:net';
 import type { IpcNetConnectOpts, Socket, TcpNetConnectOpts } from 'node:net';
 import { connect as connectTls, type ConnectionOptions } from 'node:tls';
-import { PoolError } from '../pool/errors.js';
-import { callHook, type Hook } from '../pool/hooks.js';
-import { flag, hostName, port, readOptions, text, without } from '../pool/input.js';
+import { PoolError } from '../base/errors.js';
+import { callHook, type Hook } from '../base/hooks.js';
+import { flag, hostName, port, readOptions, text, without } from '../base/input.js';
 import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
 import { engineOf, Pool } from '../pool/pool.js';
-import { closeSocket } from './sockets.js';
+import { closeSocket } from '../base/sockets.js';
 
 /** The options of `net.connect`, and `tls`. Keep-alive is on by default, with probes after 10 s of silence. */
 export type SocketOptions = (TcpNetConnectOpts | IpcNetConnectOpts) & {

@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
-import { formatSpan } from '../../pool/clock.js';
-import { messageOf, UnavailableError } from '../../pool/errors.js';
+import { formatSpan } from '../base/clock.js';
+import { messageOf, UnavailableError } from '../base/errors.js';
 import type { Host } from './host.js';
 import type { Side } from './side.js';
 import type { Topology } from './topology.js';

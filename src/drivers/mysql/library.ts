@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import { loadPeer } from '../../pool/peer.js';
+import { loadPeer } from '../../base/peer.js';
 
 // mysql2 exports these classes, but its published types leave out their constructors and the members used here.
 

@@ -1,13 +1,13 @@
 import type { ConnectionOptions, Pool, PoolConnection, SslOptions } from 'mysql2';
-import { Cluster } from '../cluster/cluster.js';
-import { readPlan, type CommonClusterOptions, type Dialect } from '../cluster/options.js';
-import { Topology } from '../cluster/topology.js';
-import { parseJson } from '../cluster/url.js';
+import { Cluster } from '../../cluster/cluster.js';
+import { readPlan, type CommonClusterOptions, type Dialect } from '../../cluster/options.js';
+import { Topology } from '../../cluster/topology.js';
+import { parseJson } from '../../cluster/url.js';
 import { MysqlDriver } from './driver.js';
 import { ClusterPool } from './pool.js';
 
-export type { Cluster, ClusterEvents, HostStatus } from '../cluster/cluster.js';
-export type { HostOptions } from '../cluster/options.js';
+export type { Cluster, ClusterEvents, HostStatus } from '../../cluster/cluster.js';
+export type { HostOptions } from '../../cluster/options.js';
 
 type PoolOnly = 'pool' | 'connectionLimit' | 'maxIdle' | 'idleTimeout' | 'queueLimit' | 'waitForConnections';
 

@@ -1,5 +1,5 @@
 import type * as Pg from 'pg';
-import { loadPeer } from '../../pool/peer.js';
+import { loadPeer } from '../../base/peer.js';
 
 /** The application's own `pg`, so that `instanceof pg.Pool` holds. */
 export const pg = loadPeer<typeof Pg>('pg', 'pg');

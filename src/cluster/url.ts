@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import { badInput } from '../../pool/input.js';
+import { badInput } from '../base/input.js';
 
 /** The parts of a database URL, decoded. */
 export interface ParsedUrl {

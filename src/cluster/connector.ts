@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import { closeSocket, cutSocket } from '../sockets.js';
+import { closeSocket, cutSocket } from '../base/sockets.js';
 import type { Address, Driver } from './driver.js';
 
 interface Listeners<C> {

@@ -1,4 +1,4 @@
-import { BALANCER_READERS, type BalancerOptions, type Policy } from '../../balancer/options.js';
+import { BALANCER_READERS, type BalancerOptions, type Policy } from '../balancer/options.js';
 import {
   badInput,
   duration,
@@ -12,9 +12,9 @@ import {
   readOptions,
   text,
   without,
-} from '../../pool/input.js';
-import type { Duration, Numeric } from '../../pool/input.js';
-import { POOL_ALIASES, POOL_READERS, Settings, type PoolOptions } from '../../pool/options.js';
+} from '../base/input.js';
+import type { Duration, Numeric } from '../base/input.js';
+import { POOL_ALIASES, POOL_READERS, Settings, type PoolOptions } from '../pool/options.js';
 import type { Address } from './driver.js';
 import { parseUrl } from './url.js';
 

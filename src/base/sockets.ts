@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { backgroundTimer } from '../pool/clock.js';
+import { backgroundTimer } from './clock.js';
 
 /** Runs `end`, and destroys the socket unless it closes within `grace` milliseconds (0: no limit). */
 export function closeSocket(socket: Socket, grace: number, end: () => void): Promise<void> {

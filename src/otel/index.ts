@@ -1,13 +1,13 @@
 import type * as Api from '@opentelemetry/api';
 import { routerOf, type Balancer } from '../balancer/balancer.js';
 import type { Router } from '../balancer/router.js';
-import { now } from '../pool/clock.js';
+import { now } from '../base/clock.js';
 import type { Engine } from '../pool/engine.js';
-import { invalid } from '../pool/input.js';
-import { loadPeer } from '../pool/peer.js';
+import { invalid } from '../base/input.js';
+import { loadPeer } from '../base/peer.js';
 import { engineOf, type Pool } from '../pool/pool.js';
 import type { Observer } from '../pool/reporter.js';
-import { topologyOf, type Cluster } from './cluster/cluster.js';
+import { topologyOf, type Cluster } from '../cluster/cluster.js';
 
 const { metrics } = loadPeer<typeof Api>('@opentelemetry/api', 'otel');
 

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
-import { performPlain, type Callback } from '../../pool/callbacks.js';
-import { emitSafely } from '../../pool/emitter.js';
-import type { Side } from '../cluster/side.js';
+import { performPlain, type Callback } from '../../base/callbacks.js';
+import { emitSafely } from '../../base/emitter.js';
+import type { Side } from '../../cluster/side.js';
 import type { Connection } from './connection.js';
 import { mysql, type Command, type Done } from './library.js';
 

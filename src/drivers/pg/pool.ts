@@ -1,11 +1,11 @@
 import { inspect } from 'node:util';
 import type { Client, PoolClient, PoolConfig } from 'pg';
-import { performPlain, type Callback } from '../../pool/callbacks.js';
-import { emitSafely } from '../../pool/emitter.js';
-import { badInput } from '../../pool/input.js';
+import { performPlain, type Callback } from '../../base/callbacks.js';
+import { emitSafely } from '../../base/emitter.js';
+import { badInput } from '../../base/input.js';
 import type { Lease } from '../../pool/lease.js';
-import type { Address } from '../cluster/driver.js';
-import type { Side } from '../cluster/side.js';
+import type { Address } from '../../cluster/driver.js';
+import type { Side } from '../../cluster/side.js';
 import { isBusy, type PgDriver } from './driver.js';
 import { pg } from './library.js';
 
