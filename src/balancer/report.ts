@@ -4,7 +4,7 @@ import { emitSafely } from '../base/emitter.js';
 import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
-import type { Supervisor } from './router.js';
+import type { RoutingPolicy } from './router.js';
 
 export const debug = createDebug('spillway:balancer');
 
@@ -71,7 +71,7 @@ export class Report<T> {
     return new UnavailableError(`All servers are down. ${reasons.join('; ')}`, errors);
   }
 
-  timeoutError(timeout: number, supervisor: Supervisor | undefined): TimeoutError {
+  timeoutError(timeout: number, supervisor: RoutingPolicy | undefined): TimeoutError {
     for (const observer of this.observers) observer.timedOut();
     const serving = [...this.roster.members.values()].filter((member) => member.duty !== 'none');
     const failure = serving.find(({ engine }) => engine.creator.failure)?.engine.creator.failure;

@@ -14,11 +14,13 @@ import { Roster } from './roster.js';
 const PATIENCE = 100;
 
 /** Whoever adds and removes a balancer's pools as servers come and go, and so knows better why there is none. */
-export interface Supervisor {
+export interface RoutingPolicy {
   /** Why no pool can serve. */
   absence(): Error;
   /** The error for callers now, if waiting for a pool is pointless. */
   refusal(): Error | undefined;
+  /** As that of `QueueOwner`. */
+  progressAt?(): number;
 }
 
 /**
@@ -32,7 +34,7 @@ export class Router<T> implements Source<T> {
   readonly closing = new Closing({ advance: () => this.#advanceShutdown(), force: () => this.#cutShort() });
   /** The sum of the members' claims; never more than the waiters. */
   claims = 0;
-  supervisor: Supervisor | undefined;
+  supervisor: RoutingPolicy | undefined;
   readonly #claimed = new Set<Member<T>>();
   readonly #debugging = debug.enabled;
   /** Whether it has had a caller or a fall. Until then, adding a better pool is set-up and not a failback. */
@@ -47,6 +49,7 @@ export class Router<T> implements Source<T> {
     this.queue = new WaitQueue(policy.acquisitionTimeout, {
       timedOut: (timeout) => this.report.timeoutError(timeout, this.supervisor),
       abandoned: () => this.#shrunk(),
+      progressAt: () => this.supervisor?.progressAt?.() ?? -Infinity,
     });
   }
 

@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import { Balancer, routerOf } from '../balancer/balancer.js';
-import type { Router, Supervisor } from '../balancer/router.js';
+import type { Router, RoutingPolicy } from '../balancer/router.js';
 import { keepAlive } from '../base/clock.js';
 import type { DrainOptions, PoolState } from '../base/closing.js';
 import { ClosedError } from '../base/errors.js';
@@ -40,7 +40,7 @@ export class Side<C extends EventEmitter> {
     readonly name: string,
     private readonly plan: Plan,
     private readonly connector: Connector<C>,
-    private readonly cluster: Supervisor & {
+    private readonly cluster: RoutingPolicy & {
       prepare?: (connection: C, host: Host<C>) => Promise<void>;
       ended(): Promise<void>;
     },

@@ -9,8 +9,9 @@ export class Readiness {
     timeout: number,
     timedOut: (timeout: number) => Error,
     private readonly verdict: () => true | Error | undefined,
+    progressAt?: () => number,
   ) {
-    this.#queue = new WaitQueue(timeout, { timedOut, abandoned: () => {} });
+    this.#queue = new WaitQueue(timeout, { timedOut, abandoned: () => {}, progressAt });
   }
 
   wait(): Promise<void> {

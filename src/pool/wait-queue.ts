@@ -90,6 +90,8 @@ export interface QueueOwner {
   timedOut(timeout: number): unknown;
   /** Waiters have given up, by deadline or by signal. */
   abandoned(): void;
+  /** Asked when a deadline falls due. Nobody times out until the queue's own timeout has passed since this time. */
+  progressAt?(): number;
 }
 
 /**
@@ -109,6 +111,8 @@ export class WaitQueue {
   #timer: NodeJS.Timeout | undefined;
   #timerDue = Infinity;
   #reviewDue = false;
+  /** No deadline falls due before this time. */
+  #extendedTo = -Infinity;
 
   /** `timeout` is the default, in milliseconds; 0 is no deadline. */
   constructor(timeout: number, owner: QueueOwner) {
@@ -211,7 +215,7 @@ export class WaitQueue {
   readonly #review = (): void => {
     this.#reviewDue = false;
     if (this.size === 0) return void this.#timer?.unref();
-    const due = this.#nextDeadline;
+    const due = Math.max(this.#nextDeadline, this.#extendedTo);
     if (this.#timer !== undefined && this.#timerDue <= due) return void this.#timer.ref();
     this.stopTimer();
     this.#timerDue = due;
@@ -222,7 +226,8 @@ export class WaitQueue {
     this.stopTimer();
     const time = now();
     const before = this.size;
-    for (let due = this.#nextDeadline; due <= time; due = this.#nextDeadline) {
+    this.#extendedTo = (this.#owner.progressAt?.() ?? -Infinity) + this.#timeout;
+    for (let due = this.#nextDeadline; due <= time && this.#extendedTo <= time; due = this.#nextDeadline) {
       const waiter = due === this.#usualDeadline ? this.#usual.first! : this.#deadlines.first!.value;
       this.reject(waiter, this.#owner.timedOut(waiter.particulars?.timeout ?? this.#timeout));
     }

@@ -1,0 +1,59 @@
+// The one door to this folder: all that the rest of the library may use beside the public API.
+import type { PoolState } from '../base/closing.js';
+import type { Lease, Pool } from '../pool/internal.js';
+import { Loan } from '../pool/lease.js';
+import { routerOf, type Balancer } from './balancer.js';
+import type { BalancerObserver } from './report.js';
+import type { RoutingPolicy } from './router.js';
+
+export { Balancer } from './balancer.js';
+export { BALANCER_READERS, type BalancerOptions, type Policy } from './options.js';
+export { Repeater } from './repeater.js';
+export type { BalancerObserver } from './report.js';
+export type { RoutingPolicy } from './router.js';
+
+/** What the library may do to a balancer and its users may not. */
+export interface BalancerControl<T> {
+  readonly state: PoolState;
+  /** Its members. */
+  readonly pools: Array<Pool<T>>;
+  /** A lease now, if that keeps nobody waiting. */
+  tryLease(): Lease<T> | undefined;
+  /** Lets `policy` say whether, and for how long, callers wait while no pool can serve them. */
+  govern(policy: RoutingPolicy): void;
+  /** Rejects every caller in the queue. */
+  rejectWaiters(reason: unknown): void;
+  /** Reports to `observer` until the returned function is called. */
+  observe(observer: BalancerObserver): () => void;
+}
+
+/** `undefined` if `balancer` is no balancer. */
+export function balancerControl<T>(balancer: Balancer<T>): BalancerControl<T>;
+export function balancerControl(balancer: unknown): BalancerControl<unknown> | undefined;
+export function balancerControl(balancer: unknown): BalancerControl<unknown> | undefined {
+  const router = routerOf(balancer);
+  if (router === undefined) return undefined;
+  return {
+    get state() {
+      return router.closing.state;
+    },
+    get pools() {
+      return [...router.roster.members.keys()].map(({ pool }) => pool);
+    },
+    tryLease() {
+      const slot = router.take();
+      return slot && new Loan(slot);
+    },
+    govern(policy) {
+      router.supervisor = policy;
+    },
+    rejectWaiters(reason) {
+      router.queue.rejectAll(() => reason);
+      router.reroute();
+    },
+    observe(observer) {
+      router.report.observers.add(observer);
+      return () => void router.report.observers.delete(observer);
+    },
+  };
+}
