@@ -15,6 +15,8 @@ export default defineConfig({
   resolve: { alias },
   test: {
     include: ['test/**/*.test.ts'],
+    // The slow suites have scripts of their own.
+    exclude: ['test/ha/**', 'test/differential/**', 'test/ecosystem/**', '**/node_modules/**'],
     // Tests on real servers have real deadlines, so they do not compete for the processor.
     fileParallelism: false,
     testTimeout: 60_000,
