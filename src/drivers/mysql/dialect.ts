@@ -1,0 +1,92 @@
+import type { PoolConnection, PoolOptions, SslOptions } from 'mysql2';
+import { numberThat, type Numeric } from '../../base/input.js';
+import type { Dialect, MappedPool, Options, PoolDialect, QueueLimit } from '../../cluster/dialect.js';
+import type { CommonClusterOptions } from '../../cluster/options.js';
+import { parseJson } from '../../cluster/url.js';
+
+/** The options of a MySQL or MariaDB cluster: its own, and those of a mysql2 pool. */
+export interface ClusterOptions
+  extends CommonClusterOptions<PoolConnection>, Omit<PoolOptions, 'pool' | 'password' | 'port' | 'ssl'> {
+  /** One port for every host, or a list such as `'3306,3307'` with one for each. */
+  port?: Numeric;
+  /** A function is called for every connection. */
+  password?: string | ((login: { host: string; port: number; user: string }) => string | Promise<string>);
+  /** The certificate is checked against each host's own name, unless `rejectUnauthorized` is `false`. */
+  ssl?: boolean | string | SslOptions;
+}
+
+const amount = numberThat('a number of 0 or more', (n) => n >= 0);
+
+/** mysql2 takes whatever `Number` does, so `null` is 0, and passes over the rest. */
+function numberOf(options: Options, key: string): number | undefined {
+  const value = Number(options[key]);
+  return Number.isNaN(value) ? undefined : amount(value, `Cluster option "${key}"`);
+}
+
+function queueLimit(limit: number, message: string, code: string): QueueLimit {
+  return { limit, error: () => Object.assign(new Error(message), { code }) };
+}
+
+const POOL: PoolDialect = {
+  keys: [
+    'connectionLimit',
+    'maxIdle',
+    'idleTimeout',
+    'queueLimit',
+    'waitForConnections',
+    'resetOnRelease',
+    'connectTimeout',
+  ],
+  defaults: { idleTimeout: 0 },
+
+  read(options, settleMax) {
+    const mapped: MappedPool = { pool: {}, connectTimeout: numberOf(options, 'connectTimeout') };
+    const limit = numberOf(options, 'connectionLimit');
+    const asked = limit === undefined ? undefined : Math.ceil(limit) || Infinity;
+    if (asked !== undefined) mapped.pool.max = asked;
+    // mysql2 looks for idle connections once a second, and only if `maxIdle` is below a limit that is not 0.
+    const [maxIdle, max] = [numberOf(options, 'maxIdle'), settleMax(asked)];
+    if (maxIdle !== undefined && maxIdle < max && (max !== Infinity || limit === Infinity)) {
+      mapped.pool.idleTimeout = (numberOf(options, 'idleTimeout') ?? 60_000) || 1000;
+    }
+    const waiting = numberOf(options, 'queueLimit');
+    if (options.waitForConnections !== undefined && !options.waitForConnections) {
+      mapped.queue = queueLimit(0, 'No connections available.', 'POOL_CONNLIMIT');
+    } else if (waiting !== undefined) {
+      mapped.queue = waiting ? queueLimit(Math.ceil(waiting), 'Queue limit reached.', 'POOL_ENQUEUELIMIT') : undefined;
+    }
+    return mapped;
+  },
+
+  show(options, { pool, queue }, inherited = {}) {
+    const connectionLimit = pool.max === Infinity && numberOf(options, 'connectionLimit') !== Infinity ? 0 : pool.max;
+    // A `maxIdle` that only follows the cluster's limit follows the library's too.
+    const maxIdle = inherited.maxIdle === inherited.connectionLimit ? undefined : inherited.maxIdle;
+    const given = { ...inherited, maxIdle, ...options };
+    return {
+      waitForConnections: queue?.limit !== 0,
+      connectionLimit,
+      maxIdle: numberOf(given, 'maxIdle') ?? connectionLimit,
+      idleTimeout: pool.idleTimeout || (numberOf(given, 'idleTimeout') ?? 60_000),
+      queueLimit: queue?.limit === 0 ? (numberOf(given, 'queueLimit') ?? 0) : (queue?.limit ?? 0),
+      resetOnRelease: Boolean((given as Options).resetOnRelease),
+    };
+  },
+};
+
+/** The URLs and options of `mysql2`. */
+export const MYSQL: Dialect = {
+  schemes: ['mysql', 'mariadb'],
+  port: 3306,
+  urlOption: 'uri',
+  foreign: {},
+  socketOption: 'socketPath',
+  loginKeys: [
+    ...['password1', 'password2', 'password3', 'passwordSha1', 'authPlugins', 'authSwitchHandler', 'insecureAuth'],
+    ...['enableCleartextPlugin', 'allowPublicKeyRetrieval', 'serverPublicKey', 'localAddress'],
+  ],
+  pool: POOL,
+  readParameters: (parameters) =>
+    Object.fromEntries(Object.entries(parameters).map(([name, value]) => [name, parseJson(value) ?? value])),
+  environment: () => ({ host: 'localhost' }),
+};

@@ -1,0 +1,87 @@
+import type { ClientBase, PoolClient, PoolConfig } from 'pg';
+import { numberThat, type Numeric } from '../../base/input.js';
+import { isBlank, type Dialect, type MappedPool, type Options, type PoolDialect } from '../../cluster/dialect.js';
+import type { CommonClusterOptions } from '../../cluster/options.js';
+import { pg } from './library.js';
+
+/** The options of a PostgreSQL cluster: its own, and those of a `pg.Pool`. */
+export interface ClusterOptions
+  extends CommonClusterOptions<PoolClient>, Omit<PoolConfig, 'password' | 'port' | 'onConnect' | 'verify'> {
+  /** One port for every host, or a list such as `'5432,5433'` with one for each. */
+  port?: Numeric;
+  /** A function is called for every connection. */
+  password?: string | ((login: { host: string; port: number; user: string }) => string | Promise<string>);
+  /** Runs on each new connection of `writer` and `reader` before it is lent. If it rejects, so does the caller. */
+  onConnect?: (client: ClientBase) => unknown;
+  /** The same, with a callback. */
+  verify?: (client: PoolClient, done: (error?: Error) => void) => void;
+}
+
+const amount = numberThat('a number of 0 or more', (n) => n >= 0);
+
+/** pg.Pool takes digits for a number, and anything falsy for 0. */
+function numberOf(options: Options, key: string): number | undefined {
+  const value = options[key];
+  return value === undefined ? undefined : amount(value || 0, `Cluster option "${key}"`);
+}
+
+/** libpq's `connect_timeout` is in seconds, and sets no limit unless it is above 0. */
+function connectTimeoutOf({ connect_timeout: seconds }: Options): number | undefined {
+  return isBlank(seconds) || Number.isNaN(Number(seconds)) ? undefined : Math.max(0, Number(seconds) * 1000);
+}
+
+const POOL: PoolDialect = {
+  keys: [
+    ...['max', 'poolSize', 'min', 'maxUses', 'maxLifetimeSeconds', 'idleTimeoutMillis', 'allowExitOnIdle'],
+    ...['connectionTimeoutMillis', 'connect_timeout', 'log', 'onConnect', 'verify', 'Client'],
+  ],
+  defaults: { idleTimeout: 10_000 },
+
+  read(options) {
+    const pool: MappedPool['pool'] = {};
+    const max = numberOf(options, 'max') || numberOf(options, 'poolSize');
+    const [uses, lifetime, idle] = ['maxUses', 'maxLifetimeSeconds', 'idleTimeoutMillis'].map((key) =>
+      numberOf(options, key),
+    );
+    if (max) pool.max = Math.ceil(max);
+    if (uses !== undefined) pool.maxUses = Math.ceil(uses);
+    if (lifetime !== undefined) pool.maxLifetime = lifetime * 1000;
+    if (idle !== undefined) pool.idleTimeout = idle;
+    const timeout = isBlank(options.connectionTimeoutMillis) ? undefined : numberOf(options, 'connectionTimeoutMillis');
+    return { pool, acquisitionTimeout: timeout, connectTimeout: timeout || (connectTimeoutOf(options) ?? timeout) };
+  },
+
+  show(options, { pool, acquisitionTimeout }, inherited) {
+    const shown: Options = { ...inherited, ...options };
+    delete shown.connect_timeout;
+    if (acquisitionTimeout !== undefined) {
+      shown.connectionTimeoutMillis = acquisitionTimeout === Infinity ? 0 : acquisitionTimeout;
+    }
+    return Object.assign(shown, {
+      max: pool.max,
+      min: pool.min || (numberOf(shown, 'min') ?? 0),
+      maxUses: pool.maxUses || Infinity,
+      allowExitOnIdle: shown.allowExitOnIdle || false,
+      maxLifetimeSeconds: pool.maxLifetime / 1000,
+      idleTimeoutMillis: pool.idleTimeout,
+    });
+  },
+};
+
+/** The URLs, variables and options of `pg`. */
+export const POSTGRES: Dialect = {
+  schemes: ['postgres', 'postgresql'],
+  port: 5432,
+  urlOption: 'connectionString',
+  foreign: {},
+  loginKeys: ['sslnegotiation', 'enableChannelBinding', 'connection'],
+  pool: POOL,
+  readParameters: (parameters) => parameters,
+  // Each client reads the other variables for itself.
+  environment: () => ({
+    host: process.env.PGHOST || pg.defaults.host,
+    port: process.env.PGPORT || pg.defaults.port,
+    sslmode: process.env.PGSSLMODE,
+    connect_timeout: process.env.PGCONNECT_TIMEOUT,
+  }),
+};
