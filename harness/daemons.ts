@@ -1,24 +1,39 @@
 import { writeFileSync } from 'node:fs';
 import { freePort, LOOPBACK } from './proxy';
-import { findProgram, Sandbox } from './sandbox';
+import { requireProgram, Sandbox } from './sandbox';
+
+export interface Daemon {
+  host: string;
+  port: number;
+  close(): Promise<void>;
+}
+
+type Address = { port: number };
+
+/** Writes a file, and gives its path. */
+type Write = (name: string, content: string) => string;
 
 /** Starts a server from a system package. `configure(port, write)` gives its arguments. */
-async function startDaemon(program, configure, port?) {
+async function startDaemon(
+  program: string,
+  configure: (port: number, write: Write) => string[],
+  port?: number,
+): Promise<Daemon> {
   const sandbox = new Sandbox();
   port ??= await freePort();
-  const write = (name, content) => (writeFileSync(sandbox.path(name), content), sandbox.path(name));
+  const write: Write = (name, content) => (writeFileSync(sandbox.path(name), content), sandbox.path(name));
   const args = configure(port, write);
   sandbox.handOver();
-  await sandbox.serve(findProgram(program), args, { port, signal: 'SIGKILL' });
+  await sandbox.serve(requireProgram(program), args, { port, signal: 'SIGKILL' });
   return { host: LOOPBACK, port, close: () => sandbox.close() };
 }
 
 /** A Redis that keeps nothing on disk. */
-export const startRedis = (port?) =>
+export const startRedis = (port?: number): Promise<Daemon> =>
   startDaemon('redis-server', (own) => ['--bind', LOOPBACK, '--port', String(own), '--save', ''], port);
 
 /** PgBouncer in transaction mode, in front of one server of `startPostgres`. */
-export const startPgBouncer = (server) =>
+export const startPgBouncer = (server: Address): Promise<Daemon> =>
   startDaemon('pgbouncer', (port, write) => [
     write(
       'pgbouncer.ini',
@@ -37,7 +52,7 @@ auth_file = ${write('users.txt', '"app" "secret"\n')}
   ]);
 
 /** HAProxy, tuned for quick failover from the first of two PostgreSQL servers to the second and back. */
-export const startHaproxy = ([first, second]) =>
+export const startHaproxy = ([first, second]: readonly [Address, Address, ...Address[]]): Promise<Daemon> =>
   startDaemon('haproxy', (port, write) => [
     '-db',
     '-f',

@@ -1,4 +1,4 @@
-import { execFile, execFileSync, spawn } from 'node:child_process';
+import { type ChildProcess, execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { chmodSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { connect } from 'node:net';
@@ -11,14 +11,29 @@ import { LOOPBACK } from './proxy';
 /** Database servers refuse to run as root. */
 const USER = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : {};
 
-export function findProgram(name) {
-  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', '/usr/local/sbin'];
+export function findProgram(name: string): string | undefined {
+  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/usr/local/sbin'];
   return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
 }
 
+export function requireProgram(name: string): string {
+  const path = findProgram(name);
+  if (!path) throw new Error(`${name} is not installed`);
+  return path;
+}
+
+/** 0 sends nothing, and so waits for the program to end. */
+type Signal = NodeJS.Signals | 0;
+
+type Falsy = false | 0 | '' | null | undefined;
+
 /** Polls until `attempt` gives something truthy. */
-export async function waitUntil(what, attempt, seconds = 30) {
-  let last;
+export async function waitUntil<T>(
+  what: string,
+  attempt: () => T | Falsy | Promise<T | Falsy>,
+  seconds = 30,
+): Promise<T> {
+  let last: unknown;
   for (const deadline = performance.now() + seconds * 1000; performance.now() < deadline; await sleep(25)) {
     try {
       const result = await attempt();
@@ -33,8 +48,8 @@ export async function waitUntil(what, attempt, seconds = 30) {
 /** A temporary folder and the processes that run in it. `close` removes both. */
 export class Sandbox {
   folder = mkdtempSync(join(tmpdir(), 'spillway-'));
-  #children = new Map();
-  #closing;
+  #children = new Map<ChildProcess, Signal>();
+  #closing: Promise<void> | undefined;
   #onExit = () => {
     for (const [child, signal] of this.#children) child.kill(signal);
     rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
@@ -45,24 +60,28 @@ export class Sandbox {
     process.once('exit', this.#onExit);
   }
 
-  path(...parts) {
+  path(...parts: string[]): string {
     return join(this.folder, ...parts);
   }
 
   /** Gives what has been written to the user that the servers run as. */
-  handOver() {
-    if (USER.uid) execFileSync('chown', ['-R', `${USER.uid}:${USER.gid}`, this.folder]);
+  handOver(...parts: string[]): void {
+    if (USER.uid) execFileSync('chown', ['-R', `${USER.uid}:${USER.gid}`, this.path(...parts)]);
   }
 
   /** Runs a program to its end, which `close` waits for. */
-  run(program, args) {
+  run(program: string, args: string[]): Promise<{ stdout: string; stderr: string }> {
     const running = promisify(execFile)(program, args, this.#options());
     this.#adopt(running.child, 0);
     return running;
   }
 
   /** Starts a server, and waits until it listens. `signal` is what stops it. */
-  async serve(program, args, { port, signal = 'SIGTERM' }) {
+  async serve(
+    program: string,
+    args: string[],
+    { port, signal = 'SIGTERM' }: { port: number; signal?: Signal },
+  ): Promise<ChildProcess> {
     // In a process group of its own, so that Ctrl-C reaches only us and the teardown is orderly.
     const child = spawn(program, args, { ...this.#options(), stdio: ['ignore', 'ignore', 'pipe'], detached: true });
     let log = '';
@@ -72,30 +91,30 @@ export class Sandbox {
       const socket = connect(port, LOOPBACK);
       return once(socket, 'connect').then(() => socket.destroy());
     };
-    await waitUntil(program, () => !this.#children.has(child) || listens());
+    await waitUntil<unknown>(program, () => !this.#children.has(child) || listens());
     if (!this.#children.has(child)) throw new Error(`${program} ended:\n${log}`);
     return child;
   }
 
-  async stop(child, signal = this.#children.get(child)) {
+  async stop(child: ChildProcess, signal = this.#children.get(child)): Promise<void> {
     if (!this.#children.has(child)) return;
     child.kill(signal);
     await once(child, 'exit');
   }
 
-  close() {
+  close(): Promise<void> {
     return (this.#closing ??= Promise.all([...this.#children.keys()].map((child) => this.stop(child))).then(() => {
       process.off('exit', this.#onExit);
       this.#onExit();
     }));
   }
 
-  #adopt(child, signal) {
+  #adopt(child: ChildProcess, signal: Signal): void {
     this.#children.set(child, signal);
     child.on('exit', () => this.#children.delete(child)).on('error', () => this.#children.delete(child));
   }
 
-  #options() {
+  #options(): { uid?: number; gid?: number; cwd: string; env: NodeJS.ProcessEnv } {
     if (this.#closing) throw new Error('The sandbox is closed');
     return { ...USER, cwd: this.folder, env: { PATH: process.env.PATH, LC_ALL: 'C' } };
   }
