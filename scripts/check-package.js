@@ -1,49 +1,44 @@
-// Checks the package as a user gets it: from the tarball, and from a git URL of the last commit.
+// Checks the package as a user gets it: from the tarball, and from a clone and a git URL of the last commit.
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { cpSync, readFileSync, rmSync } from 'node:fs';
+import { join, posix } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { folder, install, manifest, newProject, pack, root, run, show, tool } from './workspace.js';
 
-const root = resolve('.');
-const folder = mkdtempSync(join(tmpdir(), 'spillway-package-'));
-process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
-const run = (cwd, program, ...args) =>
-  execFileSync(program, args, { cwd, encoding: 'utf8', stdio: ['ignore', 'pipe', 'inherit'] });
-const show = (cwd, program, ...args) => execFileSync(program, args, { cwd, stdio: ['ignore', 'inherit', 'inherit'] });
-const tool = (name) => join(root, 'node_modules/.bin', name);
+const readme = readFileSync(join(root, 'README.md'), 'utf8');
+const { tarball, paths } = await pack();
 
-const [{ filename, files }] = JSON.parse(run(root, 'npm', 'pack', '--json', '--silent', '--pack-destination', folder));
-const tarball = join(folder, filename);
-const outside = files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(js|d\.ts)$/.test(path));
+const outside = paths.filter((path) => !/^(dist|docs|examples)\//.test(path));
 assert.deepEqual(outside.sort(), ['LICENSE', 'README.md', 'package.json']);
-show(root, tool('publint'), 'run', tarball, '--strict');
-// One ESM build, which Node 20.19 and later also load by `require`.
-show(root, tool('attw'), tarball, '--profile', 'esm-only', '--format', 'ascii');
+const links = [...readme.matchAll(/(?:\]\(|^\[.*\]: |(?:src|href)=")(?!\w+:)([^)#"\s]+)/gm)].map(([, link]) => link);
+const isPacked = (link) => paths.some((path) => `${path}/`.startsWith(posix.join(link, '/')));
+assert.notEqual(links.length, 0);
+assert.deepEqual(
+  links.filter((link) => !isPacked(link)),
+  [],
+  'The README links to files that are not packed',
+);
+await show(root, tool('publint'), 'run', tarball, '--strict');
+await show(root, tool('attw'), tarball, '--format', 'ascii');
 
-const { devDependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 for (const [name, source] of Object.entries({ tarball, git: `git+${pathToFileURL(root)}` })) {
-  const project = join(folder, name);
-  mkdirSync(project);
-  writeFileSync(join(project, 'package.json'), '{ "private": true }');
-  cpSync('test/package/consumer', project, { recursive: true });
-  show(
-    project,
-    'npm',
-    'install',
-    '--no-audit',
-    '--no-fund',
-    '--allow-git=all',
-    source,
-    `@types/node@${devDependencies['@types/node']}`,
-  );
+  const project = newProject(name);
+  cpSync(join(root, 'test/package/consumer'), project, { recursive: true });
+  await install(project, '--allow-git=all', source, `@types/node@${manifest.devDependencies['@types/node']}`);
   for (const script of ['by-import.mjs', 'by-require.cjs'])
-    assert.equal(run(project, process.execPath, script), 'primary replica\n');
-  show(
-    project,
-    tool('tsc'),
-    ...'--noEmit --strict --module nodenext --target es2022 --types node types.mts types.cts'.split(' '),
-  );
+    assert.equal(await run(project, process.execPath, script), 'primary replica\n');
+  const flags = '--noEmit --strict --module nodenext --target es2022 --types node'.split(' ');
+  await show(project, tool('tsc'), ...flags, 'types.mts', 'types.cts');
   console.log(`From the ${name}: a failover runs by import and by require, and the types compile with no driver`);
 }
+
+const [line] =
+  readme.match(/npm install [^`#\n]*\.\.\/spillway[^`#\n]*/) ?? assert.fail('The README has no install line');
+const project = newProject('application');
+await run(folder, 'git', 'clone', '--quiet', root, 'spillway');
+await install(project, 'pg@8.11.0');
+await show(project, 'bash', '-c', line);
+rmSync(join(folder, 'spillway'), { recursive: true });
+await run(project, 'npm', 'ci', '--no-audit', '--no-fund');
+assert.equal(await run(project, process.execPath, '-p', `typeof require('spillway/pg').createCluster`), 'function\n');
+console.log(`Beside a fresh clone, in an application that has pg 8.11: ${line}`);

@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+
 /** The base class of every error that spillway raises at run time. Branch on `code`; messages may change. */
 export class PoolError extends Error {
   /** A stable name for the kind of error, such as `ERR_POOL_TIMEOUT`. */
@@ -70,6 +72,10 @@ export class RevokedError extends PoolError {
   }
 }
 
+// Bundlers rename classes, and an error takes its name from its class.
+const CLASSES = { PoolError, TimeoutError, UnavailableError, ClosedError, QueueFullError, LeakError, RevokedError };
+for (const [value, type] of Object.entries(CLASSES)) Object.defineProperty(type, 'name', { value });
+
 /** One line about anything that was thrown. It never prints an object's contents, which may hold secrets. */
 export function messageOf(error: unknown): string {
   if (typeof error !== 'object' || error === null) return String(error);
@@ -81,5 +87,7 @@ export function messageOf(error: unknown): string {
 
 /** Anything that was thrown, as an `Error`. */
 export function toError(thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error(messageOf(thrown), { cause: thrown });
+  // Under Jest, Node's own errors are of another realm.
+  if (thrown instanceof Error || types.isNativeError(thrown)) return thrown;
+  return new Error(messageOf(thrown), { cause: thrown });
 }

@@ -1,15 +1,17 @@
-import { createRequire } from 'node:module';
 import { PoolError } from './errors.js';
 
-const require = createRequire(import.meta.url);
-
-/** Loads the application's copy of an optional peer dependency, or says what to install. */
-export function loadPeer<M>(name: string, entryPoint: string): M {
+/**
+ * Loads the application's copy of an optional peer dependency, or says what to install. `load` is a plain `require`
+ * in a CommonJS file of its own: bundlers follow that, instrumentation can hook it, and its failure can be caught.
+ */
+export function loadPeer<M>(name: string, entryPoint: string, load: () => unknown): M {
   try {
-    require.resolve(name);
+    return load() as M;
   } catch (error) {
-    const message = `spillway/${entryPoint} needs the package "${name}". Install it with: npm install ${name}`;
-    throw new PoolError('ERR_POOL_MISSING_PEER', message, error);
+    const { code, message } = error as NodeJS.ErrnoException;
+    // A peer that is there, but lacks something of its own, has the same code.
+    if (code !== 'MODULE_NOT_FOUND' || !message.startsWith(`Cannot find module '${name}'`)) throw error;
+    const advice = `spillway/${entryPoint} needs the package "${name}". Install it with: npm install ${name}`;
+    throw new PoolError('ERR_POOL_MISSING_PEER', advice, error);
   }
-  return require(name) as M;
 }

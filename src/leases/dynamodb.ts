@@ -3,8 +3,13 @@ import { invalid, text } from '../base/input.js';
 import { loadPeer } from '../base/peer.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
 import { FORMAT, survey, unknownFormat, type LeaseRecord } from './records.js';
+import requireSdk from './require-dynamodb.cjs';
 
-const { BatchGetItemCommand, UpdateItemCommand } = loadPeer<typeof Sdk>('@aws-sdk/client-dynamodb', 'leases/dynamodb');
+const { BatchGetItemCommand, UpdateItemCommand } = loadPeer<typeof Sdk>(
+  '@aws-sdk/client-dynamodb',
+  'leases/dynamodb',
+  requireSdk,
+);
 
 /** The most keys that DynamoDB reads in one request. */
 const BATCH = 100;

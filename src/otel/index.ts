@@ -5,11 +5,12 @@ import { now } from '../base/clock.js';
 import type { Engine } from '../pool/engine.js';
 import { invalid } from '../base/input.js';
 import { loadPeer } from '../base/peer.js';
+import requireApi from './require.cjs';
 import { engineOf, type Pool } from '../pool/pool.js';
 import type { Observer } from '../pool/reporter.js';
 import { topologyOf, type Cluster } from '../cluster/cluster.js';
 
-const { metrics } = loadPeer<typeof Api>('@opentelemetry/api', 'otel');
+const { metrics } = loadPeer<typeof Api>('@opentelemetry/api', 'otel', requireApi);
 
 const POOL = 'db.client.connection.pool.name';
 const STATE = 'db.client.connection.state';

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { loadPeer } from '../../base/peer.js';
+import requireMysql from './require.cjs';
 
 // mysql2 exports these classes, but its published types leave out their constructors and the members used here.
 
@@ -39,4 +40,4 @@ interface Mysql {
 }
 
 /** The application's own `mysql2`. */
-export const mysql = loadPeer<Mysql>('mysql2', 'mysql');
+export const mysql = loadPeer<Mysql>('mysql2', 'mysql', requireMysql);

@@ -1,0 +1,3 @@
+// For `loadPeer`, which says why this is CommonJS.
+/** @type {() => unknown} */
+module.exports = () => require('pg');

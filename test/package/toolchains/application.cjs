@@ -1,0 +1,41 @@
+const assert = require('node:assert/strict');
+
+/** Uses every entry point, as loaded by the caller, and queries both databases. */
+module.exports = async ({ core, net, patterns, leases, redis, dynamodb, otel, postgres, mysql, pg }) => {
+  const pgCluster = postgres.createCluster(process.env.POSTGRES_URL);
+  const mysqlCluster = mysql.createCluster(process.env.MYSQL_URL);
+  const stopMetrics = otel.instrument(pgCluster);
+  try {
+    assert.ok(pgCluster.writer instanceof pg.Pool);
+    assert.equal((await pgCluster.reader.query('select 1 as n')).rows[0].n, 1);
+    assert.equal((await mysqlCluster.writer.promise().query('select 2 as n'))[0][0].n, 2);
+    await assert.rejects(pgCluster.writer.query('nonsense'), { code: '42601' });
+  } finally {
+    stopMetrics();
+    await Promise.all([pgCluster.end(), mysqlCluster.end()]);
+  }
+  await assert.rejects(pgCluster.writer.query('select 1'), core.ClosedError);
+
+  // The first creation fails, so that the code which backs off runs too.
+  let attempts = 0;
+  const pool = new core.Pool({ max: 1, create: async () => (attempts++ ? 'made' : assert.fail('not yet')) });
+  assert.equal(await pool.acquire(), 'made');
+  await assert.rejects(pool.acquire({ timeout: 1 }), { name: 'TimeoutError', code: 'ERR_POOL_TIMEOUT' });
+  await pool.drain({ force: true });
+
+  const { hostname, port } = new URL(process.env.POSTGRES_URL);
+  const sockets = net.createSocketPool({ host: hostname, port: Number(port) });
+  assert.ok(sockets instanceof core.Pool);
+  assert.equal(await sockets.use((socket) => socket.remotePort), Number(port));
+  await sockets.drain();
+
+  // Under Jest, Node's own errors are not instances of the test's `Error`.
+  const files = new core.Pool({ create: () => require('node:fs').promises.open(`${process.execPath}.absent`) });
+  await assert.rejects(files.acquire({ timeout: 500 }), (error) => error.cause.code === 'ENOENT');
+  await files.drain({ force: true });
+
+  assert.equal(await patterns.limit(1).use(() => 3), 3);
+  assert.equal(await new leases.LeasePool({ resources: ['a'] }).use((key) => key), 'a');
+  assert.throws(() => new redis.RedisDriver({}), /ioredis/);
+  assert.throws(() => new dynamodb.DynamoDBDriver({}, 'table'), /DynamoDBClient/);
+};

@@ -1,0 +1,1 @@
+require('./application.cjs')(require('./required.cjs')).then(() => console.log('passed'));

@@ -1,0 +1,10 @@
+export * as core from 'spillway';
+export * as leases from 'spillway/leases';
+export * as dynamodb from 'spillway/leases/dynamodb';
+export * as redis from 'spillway/leases/redis';
+export * as mysql from 'spillway/mysql';
+export * as net from 'spillway/net';
+export * as otel from 'spillway/otel';
+export * as patterns from 'spillway/patterns';
+export * as postgres from 'spillway/pg';
+export { default as pg } from 'pg';

@@ -1,0 +1,4 @@
+import type { Pool } from 'spillway';
+import { pool } from './types.cjs';
+
+export const fromCommonJs: Pool<number> = pool;
