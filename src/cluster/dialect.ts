@@ -43,6 +43,8 @@ export interface PoolDialect {
 export interface Dialect {
   schemes: readonly string[];
   port: number;
+  /** Where the driver connects if it is told nothing. */
+  host?: string;
   /** The driver's own option for a URL. */
   urlOption: string;
   /** The driver's options that would do nothing or do harm here, each with what to use in its place. */
@@ -51,7 +53,7 @@ export interface Dialect {
   readParameters(parameters: Record<string, string>): Options;
   /** Rewrites what the driver tolerates in a URL into the strict form. */
   normalizeUrl?(url: string): string;
-  /** What holds where neither the options nor the URL say: `host`, `port`, `sslmode` and the driver's options. */
+  /** What holds where neither the options nor the URL say: `host`, `port`, `tlsFallback` and the driver's options. */
   environment?(): Options;
   /** The driver's option for a Unix socket, which wins over `host`. */
   socketOption?: string;

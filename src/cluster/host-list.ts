@@ -16,7 +16,13 @@ export interface HostOptions {
 export type HostAddress = Address & { priority: number; servername?: string };
 
 const MAX_HOSTS = 1000;
-const READERS = { host: hostName, port, priority: finite, servername: hostName };
+
+/** Reads a host's name or address, or the path of a Unix socket, in which an @ is no sign of a URL. */
+export function hostOrPath(value: unknown, name: string): string {
+  return typeof value === 'string' && /^\/(?!\/)/.test(value) ? value : hostName(value, name);
+}
+
+const READERS = { host: hostOrPath, port, priority: finite, servername: hostName };
 
 export function nameOf({ host, port }: Address): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;

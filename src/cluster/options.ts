@@ -135,6 +135,10 @@ function pick(options: Options, test: (key: string) => boolean): Options {
 
 /** Checks the arguments of `createCluster`. An option wins over the same part of the URL. */
 export function readPlan(dialect: Dialect, first: unknown, second: unknown): ClusterConfig {
+  // Most likely a variable that is not set.
+  if (first === '' || ((first ?? second ?? null) === null && dialect.environment === undefined)) {
+    throw invalid('The argument of createCluster', first, 'a URL or an object with hosts');
+  }
   const given = entriesOf(typeof first === 'string' ? second : (first ?? second), 'The argument of createCluster');
   const { name, hosts, pool, balancer, [dialect.urlOption]: urlOption, ...rest } = given;
   const url = readUrl(dialect, typeof first === 'string' ? first : urlOption);

@@ -1,6 +1,6 @@
-import { badInput, hostName, port as readPort, text } from '../base/input.js';
+import { badInput, port as readPort, text } from '../base/input.js';
 import { isBlank, type Dialect, type Options } from './dialect.js';
-import type { HostOptions } from './host-list.js';
+import { hostOrPath, type HostOptions } from './host-list.js';
 import { parseUrl, type ParsedUrl } from './url.js';
 
 /** Where a cluster is and how to log in, from its options, its URL and the environment, in that order. */
@@ -18,6 +18,8 @@ export interface Target {
 export function readUrl(dialect: Dialect, source: unknown): ParsedUrl | undefined {
   if (isBlank(source)) return undefined;
   const url = text(source, 'The database URL');
+  if (/[\0\uFFFD]/.test(url))
+    throw badInput('Bad database URL: it has bytes that are not UTF-8 text. Save its file as UTF-8');
   return parseUrl(dialect.normalizeUrl?.(url) ?? url, dialect.schemes);
 }
 
@@ -35,7 +37,7 @@ function splitPorts(ports: unknown, name: string): Array<number | undefined> | u
 
 function splitHosts(hosts: unknown, name: string): string[] | undefined {
   if (isBlank(hosts)) return undefined;
-  return hostName(hosts, name)
+  return hostOrPath(hosts, name)
     .split(',')
     .map((each) => each.trim());
 }
@@ -48,10 +50,15 @@ function portAt(ports: Array<number | undefined> | undefined, index: number, hos
 }
 
 export function readTarget(dialect: Dialect, url: ParsedUrl | undefined, given: Options): Target {
-  const { host: defaultHost, port: defaultPort, sslmode, ...defaults } = dialect.environment?.() ?? {};
+  const {
+    host: defaultHost = dialect.host,
+    port: defaultPort,
+    tlsFallback,
+    ...defaults
+  } = dialect.environment?.() ?? {};
   const { host, port, ...rest } = given;
   const fromUrl = { ...dialect.readParameters(url?.parameters ?? {}), ...url?.settings };
-  const { [dialect.socketOption ?? '']: socket, ...options } = overlay({ ...defaults, ...fromUrl }, rest);
+  const { [dialect.socketOption ?? '']: socket, ...options } = { ...defaults, ...overlay(fromUrl, rest) };
   const ports = splitPorts(port, 'Cluster option "port"');
 
   const hosts = (): HostOptions[] | undefined => {
@@ -76,6 +83,7 @@ export function readTarget(dialect: Dialect, url: ParsedUrl | undefined, given: 
     }));
   };
 
-  const tlsFallback = isBlank(rest.ssl) && options.ssl === undefined && sslmode === 'allow';
-  return { hosts, port: () => portAt(ports, 0, 1) ?? dialect.port, options, tlsFallback };
+  // It goes with the `ssl` that won.
+  const fallback = options.ssl === defaults.ssl ? tlsFallback : options.ssl === url?.settings.ssl && url?.tlsFallback;
+  return { hosts, port: () => portAt(ports, 0, 1) ?? dialect.port, options, tlsFallback: fallback === true };
 }

@@ -2,7 +2,8 @@ import type { PoolConnection, PoolOptions, SslOptions } from 'mysql2';
 import { numberThat, type Numeric } from '../../base/input.js';
 import type { Dialect, MappedPool, Options, PoolDialect, QueueLimit } from '../../cluster/dialect.js';
 import type { CommonClusterOptions } from '../../cluster/options.js';
-import { parseJson } from '../../cluster/url.js';
+import { distinct, joinUrl, splitUrl, unwrap } from '../../cluster/url-forms.js';
+import { parseValue } from '../../cluster/url-tls.js';
 
 /** The options of a MySQL or MariaDB cluster: its own, and those of a mysql2 pool. */
 export interface ClusterOptions
@@ -74,10 +75,25 @@ const POOL: PoolDialect = {
   },
 };
 
+/** Rewrites any URL that mysql2 reads as a strict one. */
+function normalizeUrl(source: string): string {
+  const text = unwrap(source);
+  const parts = text.startsWith('/') ? undefined : splitUrl(text, /^(postgres|pg$)/);
+  if (parts === undefined) return text;
+  // Any other text names a profile, such as Amazon RDS.
+  return joinUrl('mysql', distinct(parts, 'first'), (value) => JSON.stringify(parseValue(value) || false));
+}
+
+function readParameters(parameters: Record<string, string>): Options {
+  const entries = Object.entries(parameters).filter(([name]) => name !== 'uri' && name !== 'pool');
+  return Object.fromEntries(entries.map(([name, value]) => [name, parseValue(value)]));
+}
+
 /** The URLs and options of `mysql2`. */
 export const MYSQL: Dialect = {
   schemes: ['mysql', 'mariadb'],
   port: 3306,
+  host: 'localhost',
   urlOption: 'uri',
   foreign: {},
   socketOption: 'socketPath',
@@ -86,7 +102,6 @@ export const MYSQL: Dialect = {
     ...['enableCleartextPlugin', 'allowPublicKeyRetrieval', 'serverPublicKey', 'localAddress'],
   ],
   pool: POOL,
-  readParameters: (parameters) =>
-    Object.fromEntries(Object.entries(parameters).map(([name, value]) => [name, parseJson(value) ?? value])),
-  environment: () => ({ host: 'localhost' }),
+  readParameters,
+  normalizeUrl,
 };

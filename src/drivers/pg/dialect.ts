@@ -3,6 +3,7 @@ import { numberThat, type Numeric } from '../../base/input.js';
 import { isBlank, type Dialect, type MappedPool, type Options, type PoolDialect } from '../../cluster/dialect.js';
 import type { CommonClusterOptions } from '../../cluster/options.js';
 import { pg } from './library.js';
+import { normalizeUrl, readParameters } from './url.js';
 
 /** The options of a PostgreSQL cluster: its own, and those of a `pg.Pool`. */
 export interface ClusterOptions
@@ -68,6 +69,15 @@ const POOL: PoolDialect = {
   },
 };
 
+function tlsFromEnvironment(): Options {
+  const mode = process.env.PGSSLMODE ?? '';
+  if (mode === 'disable') return { ssl: false };
+  if (['prefer', 'require', 'verify-ca', 'verify-full'].includes(mode)) return { ssl: true };
+  if (mode === 'no-verify') return { ssl: { rejectUnauthorized: false } };
+  if (pg.defaults.ssl) return { ssl: pg.defaults.ssl };
+  return mode === 'allow' ? { ssl: { rejectUnauthorized: false }, tlsFallback: true } : {};
+}
+
 /** The URLs, variables and options of `pg`. */
 export const POSTGRES: Dialect = {
   schemes: ['postgres', 'postgresql'],
@@ -76,12 +86,13 @@ export const POSTGRES: Dialect = {
   foreign: {},
   loginKeys: ['sslnegotiation', 'enableChannelBinding', 'connection'],
   pool: POOL,
-  readParameters: (parameters) => parameters,
+  readParameters,
+  normalizeUrl,
   // Each client reads the other variables for itself.
   environment: () => ({
     host: process.env.PGHOST || pg.defaults.host,
     port: process.env.PGPORT || pg.defaults.port,
-    sslmode: process.env.PGSSLMODE,
+    ...tlsFromEnvironment(),
     connect_timeout: process.env.PGCONNECT_TIMEOUT,
   }),
 };

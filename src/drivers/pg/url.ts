@@ -1,0 +1,72 @@
+import { badInput } from '../../base/input.js';
+import { distinct, joinUrl, splitUrl, unwrap, type UrlParts } from '../../cluster/url-forms.js';
+
+/** The parameters that `pg` passes on from a URL. It ignores the rest, such as `pool` or `target_session_attrs`. */
+const PARAMETERS = [
+  ...['options', 'application_name', 'fallback_application_name', 'client_encoding', 'replication', 'sslnegotiation'],
+  ...['statement_timeout', 'lock_timeout', 'idle_in_transaction_session_timeout', 'query_timeout'],
+  // It ignores these too, but they can mean only one thing.
+  ...['connect_timeout', 'database', 'enableChannelBinding'],
+];
+
+/** Not `host=a;port=1` of other platforms, and not `database_url=postgres://…`. */
+const KEYWORD_FORM = /^[a-z_]+\s*=\s*(?!["']?[\w+]+:\/\/)('|[^;\s]*(\s|$))/;
+
+/** libpq would go to another server for these. */
+const UNREAD_KEYWORDS = ['hostaddr', 'service'];
+
+/** The options that a URL's remaining parameters come to. */
+export function readParameters(parameters: Record<string, string>): Record<string, string> {
+  return Object.fromEntries(Object.entries(parameters).filter(([name, value]) => value && PARAMETERS.includes(name)));
+}
+
+/** libpq's `host=a,b dbname='my shop'`. */
+function splitKeywords(text: string): UrlParts {
+  const pair = /([a-z_]+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?!')(?:[^\s\\]|\\.)*))(?:\s+|$)/gsy;
+  const matches = [...text.matchAll(pair)];
+  if (matches.reduce((length, [all]) => length + all.length, 0) < text.length) {
+    throw badInput(
+      `Bad libpq connection string: setting ${matches.length + 1} is not keyword=value or keyword='a value'`,
+    );
+  }
+  const parameters = matches.map(([, name, quoted, bare]): [string, string] => [
+    name!,
+    (quoted ?? bare!).replace(/\\(.)/gs, '$1'),
+  ]);
+  const unread = UNREAD_KEYWORDS.find((keyword) => parameters.some(([name]) => name === keyword));
+  if (unread) throw badInput(`Bad libpq connection string: the keyword ${unread} is not supported. Use host`);
+  return { authority: '', path: '', parameters: [...new Map(parameters)] };
+}
+
+/** `socket://user:password@/folder?db=shop&encoding=utf8`. */
+function fromSocketScheme({ authority, path, parameters }: UrlParts): UrlParts {
+  const { db = '', encoding = '', ...others } = Object.fromEntries(parameters);
+  const renamed = Object.entries({ ...others, host: '', dbname: db, client_encoding: encoding });
+  const login = authority.slice(0, authority.lastIndexOf('@') + 1);
+  return { authority: `${login}%2F${path.replace(/[/:@,[\] ]/g, encodeURIComponent)}`, path: '', parameters: renamed };
+}
+
+function split(text: string): UrlParts | undefined {
+  if (KEYWORD_FORM.test(text)) return splitKeywords(text);
+  if (/^\/(?!\/)/.test(text)) {
+    const [folder = '', database = ''] = text.split(' ');
+    return { authority: encodeURIComponent(folder), path: encodeURIComponent(database), parameters: [] };
+  }
+  // One % that starts no character code makes pg take every % as it stands, unless two digits follow.
+  const url = /%(?![\da-f]{2}|[\da-f]?$)/i.test(text) ? text.replace(/%(?!\d\d)/g, '%25') : text;
+  const parts = splitUrl(url, /^(mysql|mariadb)/);
+  if (parts === undefined) return undefined;
+  if (/^socket:/i.test(url)) return fromSocketScheme(parts);
+  // A port among the parameters wins.
+  const hasPort = parts.parameters.some(([name, value]) => name === 'port' && value !== '');
+  return hasPort && !/,[^@]*$/.test(parts.authority)
+    ? { ...parts, authority: parts.authority.replace(/:\d+$/, '') }
+    : parts;
+}
+
+/** Rewrites any connection string that `pg` reads, and libpq's keywords, as a strict URL. */
+export function normalizeUrl(source: string): string {
+  const text = unwrap(source);
+  const parts = split(text);
+  return parts === undefined ? text : joinUrl('postgres', distinct(parts, 'last'), () => 'true');
+}
