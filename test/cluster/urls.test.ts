@@ -238,6 +238,8 @@ describe('generated URLs', () => {
       return {
         ...pool,
         ...connection,
+        // A pool of mysql2 overwrites this.
+        pool: undefined,
         idleTimeout: idleTimeout || 1000,
         database: database || '',
         ssl: ssl && { ...ssl, ca: ssl.ca?.length },
