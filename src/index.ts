@@ -13,8 +13,7 @@ export {
 } from './base/errors.js';
 export type { HookCallback } from './base/hooks.js';
 export type { Duration } from './base/input.js';
-export type { DestroyReason } from './pool/inventory.js';
-export type { Lease } from './pool/lease.js';
-export type { AcquireOptions } from './pool/lender.js';
+export type { AcquireOptions, Lease } from './pool/lease.js';
+export type { DestroyReason } from './pool/loan.js';
 export type { CreateCallback, PoolOptions } from './pool/options.js';
 export { Pool, type PoolEvents, type PoolStats, type ResourceInfo } from './pool/pool.js';

@@ -1,12 +1,13 @@
 import { inspect } from 'node:util';
 import { perform, performPlain, type Callback } from '../base/callbacks.js';
+import { keepAlive } from '../base/clock.js';
 import type { DrainOptions } from '../base/closing.js';
 import { toError, UnavailableError } from '../base/errors.js';
-import { badInput, count, finite, invalid, type Numeric } from '../base/input.js';
-import { Lender, TERMS, type AcquireOptions } from '../pool/lender.js';
-import { engineOf, type Pool, type PoolStats } from '../pool/pool.js';
+import { badInput, finite, invalid, type Numeric } from '../base/input.js';
+import { backendOf, Lender, type AcquireOptions, type Pool, type PoolStats } from '../pool/internal.js';
 import type { Member } from './member.js';
 import { readPolicy, type BalancerOptions } from './options.js';
+import { useWithRetry } from './retry.js';
 import { Router } from './router.js';
 
 /** The events of a `Balancer` and their arguments. `error` is never emitted. */
@@ -42,16 +43,11 @@ export interface MemberStatus {
   stats: PoolStats;
 }
 
-const USE_TERMS = { ...TERMS, retry: count(0) };
-
 const routers = new WeakMap<object, unknown>();
 
-/** @internal The inside of `balancer`, for the rest of the library; `undefined` if it is no balancer. */
-export function routerOf<T>(balancer: Balancer<T>): Router<T>;
-/** @internal */
-export function routerOf(balancer: unknown): Router<unknown> | undefined;
-export function routerOf(balancer: unknown): unknown {
-  return routers.get(balancer as object);
+/** @internal The inside of `balancer`; `undefined` if it is no balancer. */
+export function routerOf<T>(balancer: unknown): Router<T> | undefined {
+  return routers.get(balancer as object) as Router<T> | undefined;
 }
 
 /** Routes each acquire to the best priority tier that has a pool up, and takes turns within that tier. */
@@ -66,9 +62,9 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
 
   constructor(options?: BalancerOptions<T, A>) {
     const router = new Router<T>(readPolicy(options));
-    super(router, USE_TERMS);
+    super(router, useWithRetry);
     this.#router = router;
-    router.report.emitter = this;
+    router.reporter.emitter = this;
     routers.set(this, router);
   }
 
@@ -85,36 +81,32 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
   /** Adds a pool, which starts as up. The lowest `priority` is the best; any finite number will do. Default: 1. */
   add(pool: Pool<T, A>, priority: Numeric = 1): this {
     const router = this.#router;
-    const engine = engineOf<T>(pool);
-    if (engine === undefined) throw invalid('The first argument of add', pool, 'a Pool made with new Pool(…)');
-    const rank = finite(priority, `The priority of ${engine.label}`);
+    const backend = backendOf<T>(pool);
+    if (backend === undefined) throw invalid('The first argument of add', pool, 'a Pool made with new Pool(…)');
+    const rank = finite(priority, `The priority of ${backend.label}`);
     if (router.closing.state !== 'open') throw router.closedError();
-    if (engine.state !== 'open') throw badInput(`${engine.label} is ${engine.state}. Add an open pool`);
-    if (router.roster.members.has(engine)) {
-      throw badInput(`${engine.label} is in this balancer already. To move it, use setPriority(pool, priority)`);
+    if (backend.closing.state !== 'open')
+      throw badInput(`${backend.label} is ${backend.closing.state}. Add an open pool`);
+    if (router.table.members.has(backend)) {
+      throw badInput(`${backend.label} is in this balancer already. To move it, use setPriority(pool, priority)`);
     }
-    router.add(engine, rank);
+    router.add(backend, rank);
     return this;
   }
 
   /** Stops routing to a pool, which stays open; its loans can still be released here. `false` if it is no member. */
   remove(pool: Pool<T, A>): boolean {
-    const router = this.#router;
-    const member = router.roster.members.get(engineOf<T>(pool));
-    if (member === undefined) return false;
-    member.detach();
-    router.roster.remove(member);
-    router.report.membersChanged();
-    router.reroute();
-    return true;
+    const member = this.#router.table.members.get(backendOf<T>(pool)!);
+    if (member !== undefined) this.#router.remove(member);
+    return member !== undefined;
   }
 
   /** Moves a member to another tier. */
   setPriority(pool: Pool<T, A>, priority: Numeric): this {
     const member = this.#member('setPriority', pool);
-    const rank = finite(priority, `The priority of ${member.engine.label}`);
+    const rank = finite(priority, `The priority of ${member.backend.label}`);
     if (rank === member.tier.priority) return this;
-    this.#router.roster.move(member, rank);
+    this.#router.table.move(member, rank);
     this.#router.reroute();
     return this;
   }
@@ -127,7 +119,7 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
 
   /** How each member is, in the order in which they were added. */
   status(): MemberStatus[] {
-    return [...this.#router.roster.members.values()].map(({ engine: { pool }, tier, health }) => ({
+    return [...this.#router.table.members.values()].map(({ backend: { pool }, tier, health }) => ({
       name: pool.name,
       priority: tier.priority,
       up: health.up,
@@ -139,21 +131,22 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
 
   /** Gives a resource back to its pool, even one that is down or removed. `false` if it is not on loan. */
   release(resource: T): boolean {
-    const slot = this.#router.roster.find(resource);
-    return slot !== undefined && slot.engine.release(slot);
+    const slot = this.#router.table.find(resource);
+    return slot !== undefined && slot.owner.release(slot);
   }
 
   /** Retires a resource, whatever its state. Resolves when its `destroy` hook is over, however that went. */
   destroy(resource: T, callback?: Callback): Promise<void> {
     return performPlain(async () => {
       if (resource === undefined) throw badInput('destroy needs a resource. To close the balancer, call shutdown()');
-      await this.#router.roster.find(resource)?.engine.pool.destroy(resource);
+      const slot = this.#router.table.find(resource);
+      if (slot !== undefined) await keepAlive(slot.owner.retire(slot, 'requested'));
     }, callback);
   }
 
   /** Every resource of every member. */
   *resources(): IterableIterator<T> {
-    for (const { pool } of [...this.#router.roster.members.keys()]) yield* pool.resources();
+    for (const { pool } of [...this.#router.table.members.keys()]) yield* pool.resources();
   }
 
   /** Refuses new callers, serves the queued, and drains every member. May be called again. */
@@ -176,10 +169,10 @@ export class Balancer<T = unknown, A extends readonly unknown[] = readonly unkno
   }
 
   #member(method: string, pool: Pool<T, A>): Member<T> {
-    const engine = engineOf<T>(pool);
-    if (engine === undefined) throw invalid(`The first argument of ${method}`, pool, 'a Pool');
-    const member = this.#router.roster.members.get(engine);
-    if (member === undefined) throw badInput(`${engine.label} is not in this balancer. Add it before ${method}`);
+    const backend = backendOf<T>(pool);
+    if (backend === undefined) throw invalid(`The first argument of ${method}`, pool, 'a Pool');
+    const member = this.#router.table.members.get(backend);
+    if (member === undefined) throw badInput(`${backend.label} is not in this balancer. Add it before ${method}`);
     return member;
   }
 }

@@ -1,16 +1,24 @@
 // The one door to this folder: all that the rest of the library may use beside the public API.
 import type { PoolState } from '../base/closing.js';
-import type { Lease, Pool } from '../pool/internal.js';
-import { Loan } from '../pool/lease.js';
+import { leaseOf, type Lease, type Pool } from '../pool/internal.js';
 import { routerOf, type Balancer } from './balancer.js';
-import type { BalancerObserver } from './report.js';
-import type { RoutingPolicy } from './router.js';
+import type { BalancerObserver } from './reporter.js';
+import type { MemberTable } from './member-table.js';
+import type { Router, RoutingPolicy } from './router.js';
 
 export { Balancer } from './balancer.js';
 export { BALANCER_READERS, type BalancerOptions, type Policy } from './options.js';
 export { Repeater } from './repeater.js';
-export type { BalancerObserver } from './report.js';
+export type { BalancerObserver } from './reporter.js';
 export type { RoutingPolicy } from './router.js';
+
+/** What it takes to lend a balancer's resources to callers of one's own, as `shared` does. */
+export interface BalancerBackend<T> extends Pick<Router<T>, 'closing' | 'queue' | 'wait' | 'refusal' | 'blame'> {
+  readonly table: Pick<MemberTable<T>, 'isInUse'>;
+}
+
+/** `undefined` if `balancer` is no balancer. */
+export const balancerBackendOf: <T>(balancer: unknown) => BalancerBackend<T> | undefined = routerOf;
 
 /** What the library may do to a balancer and its users may not. */
 export interface BalancerControl<T> {
@@ -38,22 +46,21 @@ export function balancerControl(balancer: unknown): BalancerControl<unknown> | u
       return router.closing.state;
     },
     get pools() {
-      return [...router.roster.members.keys()].map(({ pool }) => pool);
+      return [...router.table.members.keys()].map(({ pool }) => pool);
     },
     tryLease() {
-      const slot = router.take();
-      return slot && new Loan(slot);
+      return leaseOf(router.take());
     },
     govern(policy) {
-      router.supervisor = policy;
+      router.routingPolicy = policy;
     },
     rejectWaiters(reason) {
       router.queue.rejectAll(() => reason);
       router.reroute();
     },
     observe(observer) {
-      router.report.observers.add(observer);
-      return () => void router.report.observers.delete(observer);
+      router.reporter.observers.add(observer);
+      return () => void router.reporter.observers.delete(observer);
     },
   };
 }

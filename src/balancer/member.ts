@@ -1,34 +1,52 @@
 import { fairTimer } from '../base/clock.js';
+import type { Closing } from '../base/closing.js';
+import { inBackground } from '../base/context.js';
 import { askSafely } from '../base/emitter.js';
-import type { Engine } from '../pool/engine.js';
 import { ClosedError, toError } from '../base/errors.js';
 import { callHook, checkFailed, passes, withDeadline } from '../base/hooks.js';
-import { Loan } from '../pool/lease.js';
-import type { Patron } from '../pool/source.js';
-import type { Waiter } from '../pool/wait-queue.js';
-import { Health, type Patient } from './health.js';
-import type { Router } from './router.js';
+import { Loan, type PoolBackend, type PoolListener, type Waiter, type WaitQueue } from '../pool/internal.js';
+import type { Claims } from './claims.js';
+import { HealthMonitor, type HealthTarget } from './health-monitor.js';
+import type { Policy } from './options.js';
+import type { BalancerReporter } from './reporter.js';
 import type { Tier } from './tier.js';
 
-/** One pool in one balancer: the balancer's side of the `Patron` interface, and what a fall or a rise does. */
-export class Member<T> implements Patron, Patient {
+/** How a member has its balancer's callers routed. */
+export interface MemberListener {
+  /** A member may have room. */
+  route(): void;
+  /** The queue has lost a waiter. */
+  served(): void;
+  /** A member has gone up or down. `announce` runs once routing is right again. */
+  reroute(announce: () => void): void;
+  isAllDown(): boolean;
+}
+
+/** One pool in one balancer: it passes the balancer's callers to the pool, and acts when the pool goes down or up. */
+export class Member<T> implements PoolListener, HealthTarget {
   claims = 0;
   /** Whether its tier is the one in use, may take overflow, or neither. A member that is down has `none`. */
-  duty: 'serving' | 'overflow' | 'none' = 'none';
+  role: 'serving' | 'overflow' | 'none' = 'none';
   /** Its neighbours while it is in its tier's ring. */
   before: Member<T> | undefined = undefined;
   after: Member<T> | undefined = undefined;
-  readonly health: Health;
+  readonly health: HealthMonitor;
   #mustCreate = false;
-  #closed = false;
+  #poolClosed = false;
+  #detached = false;
   #cancelRevocation: (() => void) | undefined;
 
   constructor(
-    private readonly router: Router<T>,
-    readonly engine: Engine<T>,
-    public tier: Tier<T>,
+    readonly backend: PoolBackend<T>,
+    public tier: Tier<Member<T>>,
+    private readonly policy: Policy,
+    private readonly queue: WaitQueue,
+    private readonly allClaims: Claims<Member<T>>,
+    private readonly closing: Pick<Closing, 'state'>,
+    private readonly reporter: BalancerReporter,
+    private readonly listener: MemberListener,
   ) {
-    this.health = new Health(this, router.policy);
+    this.health = new HealthMonitor(this, policy);
   }
 
   get up(): boolean {
@@ -36,78 +54,85 @@ export class Member<T> implements Patron, Patient {
   }
 
   attach(): void {
-    this.engine.patrons = [...this.engine.patrons, this];
+    const { demand, creator } = this.backend;
+    demand.listeners = [...demand.listeners, this];
     this.health.start();
     // A pool in backoff tries again now, so that the balancer learns how it is.
-    if (this.engine.creator.failure !== undefined) this.engine.creator.forgive();
-    this.engine.dispatch();
+    if (creator.failure !== undefined) this.#retryCreation();
+    this.backend.dispatch();
   }
 
   detach(): void {
-    this.engine.patrons = this.engine.patrons.filter((patron) => patron !== this);
+    const { demand } = this.backend;
+    this.#detached = true;
+    demand.listeners = demand.listeners.filter((listener) => listener !== this);
+    this.allClaims.add(this, -this.claims);
     this.health.stop();
     this.#cancelRevocation?.();
   }
 
   isDown(error: Error, source: 'create' | 'use'): boolean {
-    return askSafely('isDown', () => this.router.policy.isDown(error, source), source === 'create');
+    return askSafely('isDown', () => this.policy.isDown(error, source), source === 'create');
   }
 
   /** Takes the member down if `isDown` picks `error`, and tells whether it does. */
   judge(error: Error, source: 'create' | 'use'): boolean {
     const down = this.isDown(error, source);
-    if (down || source === 'create') this.router.report.failed(this, error);
-    if (!down || (!this.up && source === 'use')) return down;
+    if (down || source === 'create') this.reporter.failed(this.backend, error);
+    if (!down || this.#detached || (!this.up && source === 'use')) return down;
     if (this.up) this.#mustCreate = source === 'create';
     this.health.markDown(error);
     return true;
   }
 
-  // Patron
+  // PoolListener
 
   next(eager: boolean): Waiter | undefined {
-    const { queue } = this.router;
-    if (queue.size === 0 || this.duty === 'none') return undefined;
-    const unclaimed = queue.size > this.router.claims;
-    return unclaimed || this.claims > 0 || (eager && this.duty === 'serving') ? queue.first : undefined;
+    const { queue } = this;
+    if (queue.size === 0 || this.role === 'none') return undefined;
+    const mayServe = (eager && this.role === 'serving') || this.claims > 0 || queue.size > this.allClaims.total;
+    return mayServe ? queue.first : undefined;
   }
 
   serve(waiter: Waiter): void {
-    this.router.serve(this, waiter);
+    const { queue, allClaims } = this;
+    queue.remove(waiter);
+    if (this.claims > 0) allClaims.add(this, -1);
+    if (allClaims.total > queue.size || this.closing.state !== 'open') this.listener.served();
   }
 
   changed(): void {
-    const { engine, router } = this;
-    if (engine.queue.tracing) router.queue.tracing = true;
-    if (engine.closing.state !== 'open') return this.#poolClosed();
-    if (this.duty === 'none') return;
+    const { backend, queue } = this;
+    if (backend.queue.tracing) queue.tracing = true;
+    if (backend.closing.state !== 'open') return this.#notePoolClosed();
+    if (this.role === 'none') return;
     this.tier.join(this);
-    if (router.queue.size === 0) return;
-    if (this.claims > 0 && engine.room < 0) router.claim(this, -Math.min(this.claims, -engine.room));
-    router.route();
+    if (queue.size === 0) return;
+    if (this.claims > 0 && backend.room < 0) this.allClaims.add(this, -Math.min(this.claims, -backend.room));
+    this.listener.route();
   }
 
   creationFailed(error: Error): void {
-    this.judge(error, 'create');
+    if (!this.#detached) inBackground(() => this.judge(error, 'create'));
   }
 
-  #poolClosed(): void {
-    const shuttingDown = this.router.closing.state !== 'open' && this.router.queue.size === 0;
-    if (this.#closed || shuttingDown) return;
-    this.#closed = true;
+  #notePoolClosed(): void {
+    const shuttingDown = this.closing.state !== 'open' && this.queue.size === 0;
+    if (this.#poolClosed || this.#detached || shuttingDown) return;
+    this.#poolClosed = true;
     this.health.stop();
-    this.health.markDown(new ClosedError(`${this.engine.label} was drained`));
+    this.health.markDown(new ClosedError(`${this.backend.label} was drained`));
   }
 
-  // Patient
+  // HealthTarget
 
   get checked(): boolean {
-    return this.router.policy.check !== undefined;
+    return this.policy.check !== undefined;
   }
 
   async examine(signal: AbortSignal): Promise<Error | undefined> {
-    const { check, checkTimeout: timeout } = this.router.policy;
-    const { label: owner, pool, creator } = this.engine;
+    const { check, checkTimeout: timeout } = this.policy;
+    const { label: owner, pool, creator } = this.backend;
     try {
       if (check !== undefined) {
         const answer = await withDeadline(callHook(check, [pool]), { owner, phase: 'check', timeout, signal });
@@ -115,34 +140,41 @@ export class Member<T> implements Patron, Patient {
       }
     } catch (thrown) {
       const error = toError(thrown);
-      if (!signal.aborted) this.router.report.failed(this, error);
+      if (!signal.aborted) this.reporter.failed(this.backend, error);
       return error;
     }
-    return !this.up && (this.#mustCreate || check === undefined) && !signal.aborted ? creator.probe() : undefined;
+    const mustCreate = !this.up && (this.#mustCreate || check === undefined);
+    return mustCreate && !signal.aborted ? creator.probe(signal) : undefined;
   }
 
   isLastResort(): boolean {
-    return this.router.roster.serving === undefined;
+    return this.listener.isAllDown();
   }
 
   fell(cause: Error): void {
-    const { engine, router } = this;
-    const { revokeAfter } = router.policy;
-    router.reroute(() => {
-      if (this.#closed) return router.report.down(this, cause);
-      if (revokeAfter > 0) this.#cancelRevocation = fairTimer(() => engine.turnover.revoke(cause), revokeAfter);
-      engine.creator.abort('is down');
-      void engine.turnover.clear();
-      engine.turnover.revoke(cause, (slot) => Loan.isRepeatable(slot.loan));
-      router.report.down(this, cause);
+    const { backend } = this;
+    const { revokeAfter } = this.policy;
+    this.listener.reroute(() => {
+      if (this.#poolClosed) return this.reporter.down(backend, cause);
+      if (revokeAfter > 0) this.#cancelRevocation = fairTimer(() => backend.destroyer.revoke(cause), revokeAfter);
+      backend.creator.abort('is down');
+      void backend.clear();
+      backend.destroyer.revoke(cause, (slot) => Loan.isRepeatable(slot.loan));
+      this.reporter.down(backend, cause);
     });
   }
 
   rose(): void {
     this.#mustCreate = false;
     this.#cancelRevocation?.();
-    this.engine.creator.forgive();
-    this.router.reroute(() => this.router.report.up(this));
-    this.engine.dispatch();
+    this.#retryCreation();
+    this.listener.reroute(() => this.up && this.reporter.up(this.backend));
+    this.backend.dispatch();
+  }
+
+  /** The server is thought to be back, so past failures and a creation that is stuck on them no longer count. */
+  #retryCreation(): void {
+    this.backend.creator.abort('is back');
+    this.backend.creator.resetBackoff();
   }
 }

@@ -1,7 +1,7 @@
 import type { Hook } from '../base/hooks.js';
 import { bound, callable, count, duration, flag, oneOf, readOptions, text } from '../base/input.js';
 import type { Duration, Numeric, Readers } from '../base/input.js';
-import type { Pool } from '../pool/pool.js';
+import type { Pool } from '../pool/internal.js';
 
 /** The options of a `Balancer` over pools of `T` whose `create` takes the arguments `A`. */
 export interface BalancerOptions<T = unknown, A extends readonly unknown[] = readonly unknown[]> {

@@ -1,5 +1,6 @@
 import pRetry from 'p-retry';
 import { LONGEST_DELAY } from './clock.js';
+import { inBackground } from './context.js';
 
 /** Delays in milliseconds: the first is `min`, and each is `factor` times the last, up to `max`. */
 export interface Backoff {
@@ -13,7 +14,8 @@ const AGAIN = new Error('Not yet');
 
 /**
  * Follows a failure: waits, calls `attempt`, and repeats with growing delays until that answers `true` or the
- * returned function is called. `attempt` must not reject. The waits do not keep the process alive.
+ * returned function is called. `attempt` must not reject. It runs in no caller's async context, and does not keep the
+ * process alive.
  */
 export function retryWithBackoff(attempt: () => boolean | Promise<boolean>, backoff: Backoff): () => void {
   const controller = new AbortController();
@@ -23,7 +25,7 @@ export function retryWithBackoff(attempt: () => boolean | Promise<boolean>, back
   };
   // p-retry has no jitter at its ceiling. A ceiling drawn for each outage keeps processes out of step there too.
   const ceiling = Math.max(backoff.min, backoff.max * (1 - Math.random() / 4));
-  pRetry(step, {
+  const options = {
     retries: Infinity,
     minTimeout: Math.max(1, backoff.min),
     maxTimeout: Math.min(Math.max(1, ceiling), LONGEST_DELAY),
@@ -31,6 +33,7 @@ export function retryWithBackoff(attempt: () => boolean | Promise<boolean>, back
     randomize: true,
     unref: true,
     signal: controller.signal,
-  }).catch(() => {});
+  };
+  inBackground(() => pRetry(step, options).catch(() => {}));
   return () => controller.abort(AGAIN);
 }

@@ -1,3 +1,5 @@
+import { inBackground } from './context.js';
+
 /** The longest delay that `setTimeout` honours, in milliseconds. */
 export const LONGEST_DELAY = 2 ** 31 - 1;
 
@@ -51,9 +53,12 @@ function endTurn(): void {
   for (const follower of due) follower();
 }
 
-/** A timer that does not keep the process alive. It fires early beyond `LONGEST_DELAY`, so check the time. */
+/**
+ * A timer that does not keep the process alive, and runs in no caller's async context. It fires early beyond
+ * `LONGEST_DELAY`, so check the time.
+ */
 export function backgroundTimer(action: () => void, delay: number): NodeJS.Timeout {
-  return setTimeout(action, Math.min(Math.ceil(delay), LONGEST_DELAY)).unref();
+  return inBackground(() => setTimeout(action, Math.min(Math.ceil(delay), LONGEST_DELAY)).unref());
 }
 
 const SLICES = 8;

@@ -17,6 +17,8 @@ export class Closing {
   state: PoolState = 'open';
   /** Whether the waiters have been rejected and the loans revoked. */
   forced = false;
+  /** The callers that were taken and have not begun their work. One may have to queue again, so owners wait for 0. */
+  expected = 0;
   readonly #cancels: Array<() => void> = [];
   readonly #waiting: Array<() => void> = [];
 
@@ -24,6 +26,16 @@ export class Closing {
    * `advance` moves the owner along, and must lead to `finish`. `force` makes it stop waiting for its callers.
    */
   constructor(private readonly steps: { advance(): void; force(): void }) {}
+
+  /** Whether a caller may queue. One that is `returning` was taken before, and is still owed a resource. */
+  admits(returning: boolean): boolean {
+    return this.state === 'open' || (returning && this.state === 'draining' && !this.forced);
+  }
+
+  /** An `expected` caller has begun its work, failed, or queued again. */
+  arrived(): void {
+    if (--this.expected === 0 && this.state === 'draining') this.steps.advance();
+  }
 
   /** Checks the options of the method named `method`, and acts on them. Resolves when closed. */
   request(method: string, options: unknown): Promise<void> {

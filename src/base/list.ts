@@ -21,10 +21,9 @@ export class List<N extends Linked<N>> {
     this.size++;
   }
 
-  /** Puts `item` ahead of the first that `follows` picks, which must pick one. */
-  insertBefore(item: N, follows: (other: N) => boolean): void {
-    let next = this.first!;
-    while (!follows(next)) next = next.next!;
+  /** Puts `item` ahead of `next`, or last if there is none. */
+  insertBefore(item: N, next: N | undefined): void {
+    if (next === undefined) return this.push(item);
     item.previous = next.previous;
     item.next = next;
     if (next.previous === undefined) this.first = item;

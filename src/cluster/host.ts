@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events';
-import { Health, type Patient } from '../balancer/health.js';
+import { HealthMonitor as Health, type HealthTarget as Patient } from '../balancer/health-monitor.js';
 import { backgroundTimer, now } from '../base/clock.js';
 import { ClosedError, toError } from '../base/errors.js';
 import { withDeadline } from '../base/hooks.js';

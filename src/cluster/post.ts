@@ -1,11 +1,10 @@
 import type { EventEmitter } from 'node:events';
-import type { Engine } from '../pool/engine.js';
 import { RevokedError, messageOf } from '../base/errors.js';
 import { callHook } from '../base/hooks.js';
 import type { Slot } from '../pool/inventory.js';
 import type { Lease } from '../pool/lease.js';
 import type { PoolOptions } from '../pool/options.js';
-import { engineOf, Pool } from '../pool/pool.js';
+import { backendOf, Pool, type PoolBackend } from '../pool/internal.js';
 
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';
@@ -20,7 +19,7 @@ export class Post<C extends EventEmitter> {
   readonly repeatable = new WeakMap<C, Lease<C>>();
   /** The creation errors that leave the host in service. */
   readonly tolerated = new WeakSet<Error>();
-  readonly #engine: Engine<C>;
+  readonly #engine: PoolBackend<C>;
   readonly #connector: Connector<C>;
   readonly #prepare: (connection: C) => Promise<void>;
   #revocation: Error | undefined;
@@ -47,7 +46,7 @@ export class Post<C extends EventEmitter> {
       isBroken: (error) => ['lost', 'busy'].includes(driver.classify(error)) || isBroken?.(error) === true,
       events: ['error', 'end', 'close'],
     });
-    this.#engine = engineOf(this.pool);
+    this.#engine = backendOf<C>(this.pool)!;
 
     this.pool.on('destroy', (connection, reason) => {
       if (reason === 'revoked')
@@ -58,15 +57,15 @@ export class Post<C extends EventEmitter> {
 
   /** The host has been silent, which connections may not survive. None that is open now will be lent again. */
   suspect(): void {
-    void this.#engine.turnover.clear();
+    void this.#engine.clear();
   }
 
   revoke(cause: Error, which: Loans): void {
     const isPicked = ({ loan, resource, createdAt }: Slot<C>): boolean =>
       which === 'all' ||
-      (which === 'repeatable' ? this.repeatable.get(resource) === loan : createdAt < which.openedBefore);
+      (which === 'repeatable' ? this.repeatable.get(resource) === (loan as unknown) : createdAt < which.openedBefore);
     this.#revocation = new RevokedError(`The connection to ${this.host.name} was cut: ${messageOf(cause)}`, cause);
-    this.#engine.turnover.revoke(cause, isPicked);
+    this.#engine.destroyer.revoke(cause, isPicked);
     this.#revocation = undefined;
   }
 
@@ -79,7 +78,8 @@ export class Post<C extends EventEmitter> {
 
   /** One connection was lost, so the idle ones may be dead as well without knowing it yet. */
   dropIdle(): void {
-    for (const slot of this.#engine.inventory.inState('idle')) void this.#engine.retire(slot, 'cleared');
+    for (const slot of [...this.#engine.inventory.slots.values()])
+      if (slot.state === 'idle') void this.#engine.retire(slot, 'cleared');
   }
 
   async #create(signal: AbortSignal): Promise<C> {
@@ -94,7 +94,7 @@ export class Post<C extends EventEmitter> {
       const fault = connector.driver.classify(error as Error);
       if (fault === 'lost') host.prompt();
       // The server is well, and the connections that are open work.
-      if ((fault === 'full' || fault === 'denied') && this.#engine.inventory.live > 0)
+      if ((fault === 'full' || fault === 'denied') && this.pool.size - this.#engine.inventory.creating > 0)
         this.tolerated.add(error as Error);
       throw error;
     }
@@ -106,6 +106,6 @@ export class Post<C extends EventEmitter> {
     this.host.prompt();
     // Not destroyed now: its borrower may want to roll back. A new connection has its role checked.
     const slot = this.#engine.inventory.slots.get(connection);
-    if (slot !== undefined) slot.doom ??= 'broken';
+    if (slot !== undefined) slot.retireReason ??= 'broken';
   }
 }

@@ -4,10 +4,8 @@ import type { Router, RoutingPolicy } from '../balancer/router.js';
 import { keepAlive } from '../base/clock.js';
 import type { DrainOptions, PoolState } from '../base/closing.js';
 import { ClosedError } from '../base/errors.js';
-import { Loan, type Lease } from '../pool/lease.js';
 import type { PoolOptions } from '../pool/options.js';
-import { engineOf, type Pool } from '../pool/pool.js';
-import { Run } from '../pool/run.js';
+import { backendOf, Loan, TaskRunner, type Lease, type Pool } from '../pool/internal.js';
 import type { Connector } from './connector.js';
 import type { Host } from './host.js';
 import type { Plan } from './options.js';
@@ -59,8 +57,8 @@ export class Side<C extends EventEmitter> {
       isDown,
       rise: 1,
     });
-    this.#router = routerOf(this.balancer);
-    this.#router.supervisor = cluster;
+    this.#router = routerOf<C>(this.balancer)!;
+    this.#router.routingPolicy = cluster;
   }
 
   get state(): PoolState {
@@ -84,7 +82,7 @@ export class Side<C extends EventEmitter> {
 
   /** Why a host on duty cannot be connected to, if it cannot. */
   failureOf(host: Host<C>): Error | undefined {
-    const member = this.#router.roster.members.get(engineOf(this.poolOf(host)!));
+    const member = this.#router.table.members.get(backendOf<C>(this.poolOf(host))!);
     return member?.up === false ? member.health.lastError : undefined;
   }
 
@@ -97,7 +95,7 @@ export class Side<C extends EventEmitter> {
       const current = this.#duties.get(host);
       const post = current?.post ?? this.#createPost(host);
       this.#duties.set(host, { post, duty });
-      if (current === undefined) this.#router.add(engineOf(post.pool), duty.priority);
+      if (current === undefined) this.#router.add(backendOf<C>(post.pool)!, duty.priority);
       else this.balancer.setPriority(post.pool, duty.priority);
     }
     this.#router.reroute();
@@ -137,7 +135,7 @@ export class Side<C extends EventEmitter> {
     let loan: Loan<C> | undefined;
     let post: Post<C>;
     const task = (connection: C, lease: Lease<C>): Promise<R> => {
-      loan = lease as Loan<C>;
+      loan = lease as unknown as Loan<C>;
       post = this.#posts.get(lease.pool)!;
       if (this.#duties.get(post.host)?.duty.repeatable) post.repeatable.set(connection, lease);
       this.#lent(connection);
@@ -148,13 +146,13 @@ export class Side<C extends EventEmitter> {
       if (!Loan.isLost(loan) && this.connector.driver.classify(error as Error) !== 'lost') return reject(error);
       post.dropIdle();
       const { hosts, policy } = this.plan;
-      if (post.repeatable.get(loan.resource) !== loan || earlier.length >= hosts.length + policy.fall)
+      if (post.repeatable.get(loan.resource) !== (loan as unknown) || earlier.length >= hosts.length + policy.fall)
         return reject(error);
       // A proxy may go on accepting connections for a host that has failed, so let the checks catch up.
       const checked = earlier.length > 0 && post.host.up ? keepAlive(post.host.health.examine()) : Promise.resolve();
       void checked.then(() => this.query(send, resolve, reject, [...earlier, error]));
     };
-    new Run(this.#router, task, undefined, resolve, failed).start();
+    new TaskRunner(this.#router, task, undefined, resolve, failed).start();
   }
 
   /** Serves the callers that are queued, waits for the loans, and closes every connection. */

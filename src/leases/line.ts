@@ -1,6 +1,6 @@
 import { backgroundTimer } from '../base/clock.js';
 import { tellSafely } from '../base/emitter.js';
-import { Waiter, WaitQueue, type Terms } from '../pool/wait-queue.js';
+import { PromiseWaiter, WaitQueue, type AcquireSettings as Terms, type Waiter } from '../pool/internal.js';
 import type { LeaseDriver } from './driver.js';
 
 /** The most milliseconds between attempts, with a driver that tells of releases and with one that does not. */
@@ -50,7 +50,7 @@ export class Line {
   }
 
   join(terms: LineTerms): Promise<unknown> {
-    const waiter = new Waiter(true);
+    const waiter = new PromiseWaiter(true);
     this.#terms.set(waiter, { ...terms });
     this.#curious ||= terms.onPosition !== undefined;
     this.queue.add(waiter, terms);

@@ -2,11 +2,11 @@ import { connect as connectPlain, isIP } from 'node:net';
 import type { IpcNetConnectOpts, Socket, TcpNetConnectOpts } from 'node:net';
 import { connect as connectTls, type ConnectionOptions } from 'node:tls';
 import { PoolError } from '../base/errors.js';
-import { callHook, type Hook } from '../base/hooks.js';
+import { callHook, isThenable, type Hook } from '../base/hooks.js';
 import { flag, hostName, port, readOptions, text, without } from '../base/input.js';
-import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
-import { engineOf, Pool } from '../pool/pool.js';
 import { closeSocket } from '../base/sockets.js';
+import { backendOf, Pool, POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/internal.js';
+import { restoreFlow, saveState } from './socket-state.js';
 
 /** The options of `net.connect`, and `tls`. Keep-alive is on by default, with probes after 10 s of silence. */
 export type SocketOptions = (TcpNetConnectOpts | IpcNetConnectOpts) & {
@@ -56,7 +56,7 @@ export function createSocketPool(
     },
     connectOptions,
   );
-  pool.on('acquire', (socket) => socket.ref()).on('release', (socket) => socket.unref());
+  undoEachLoan(pool);
   dropOnStrayData(pool);
   return pool;
 }
@@ -69,16 +69,28 @@ function nameOf(options: SocketOptions): string {
   );
 }
 
-/** Makes a `check` or `reset` fail if it leaves data unread. */
+/** Makes a `check` or `reset` fail if it leaves data unread. One that answers at once still does. */
 function thenAssertQuiet(hook: Hook<Socket> | undefined): Hook<Socket> | undefined {
-  return (
-    hook &&
-    (async (socket) => {
-      const answer = await callHook(hook, [socket]);
+  if (hook === undefined) return undefined;
+  return (socket) => {
+    const finish = (answer: unknown): unknown => {
       if (socket.readableLength > 0) throw strayData();
+      restoreFlow(socket);
       return answer;
-    })
-  );
+    };
+    const answer = callHook(hook, [socket]);
+    return isThenable(answer) ? Promise.resolve(answer).then(finish) : finish(answer);
+  };
+}
+
+/** A socket holds the process only while it is lent, and keeps nothing of what a borrower did to it. */
+function undoEachLoan(pool: Pool<Socket>): void {
+  const restorers = new WeakMap<Socket, () => void>();
+  pool.on('acquire', (socket) => restorers.set(socket.ref(), saveState(socket)));
+  pool.on('release', (socket) => {
+    if (socket.unref().writable) restorers.get(socket)?.();
+    restorers.delete(socket);
+  });
 }
 
 function strayData(): PoolError {
@@ -105,16 +117,16 @@ function connect({ tls, ...address }: SocketOptions, signal: AbortSignal): Promi
 
 /** Data that nobody asked for would be taken for the answer to the next borrower's request. */
 function dropOnStrayData(pool: Pool<Socket>): void {
-  const engine = engineOf(pool);
+  const { inventory, destroyer } = backendOf<Socket>(pool)!;
   pool.on('create', (socket) => {
     // Every chunk enters the stream by `push`. A `data` listener would instead set the stream flowing, and so lose
     // what arrives before a borrower listens.
     const push = socket.push.bind(socket);
     socket.push = (chunk, encoding) => {
-      const slot = engine.inventory.slots.get(socket);
+      const slot = inventory.slots.get(socket);
       // An end, too: a stream with unread data never emits `end`.
-      if (slot?.state === 'idle') engine.turnover.died(slot, 'end', chunk === null ? undefined : strayData());
-      else if (slot !== undefined && chunk === null) slot.doom ??= 'died';
+      if (slot?.state === 'idle') destroyer.died(slot, 'end', chunk === null ? undefined : strayData());
+      else if (slot !== undefined && chunk === null) slot.retireReason ??= 'died';
       return push(chunk, encoding);
     };
   });

@@ -2,15 +2,16 @@ import type * as Api from '@opentelemetry/api';
 import { routerOf, type Balancer } from '../balancer/balancer.js';
 import type { Router } from '../balancer/router.js';
 import { now } from '../base/clock.js';
-import type { Engine } from '../pool/engine.js';
 import { invalid } from '../base/input.js';
 import { loadPeer } from '../base/peer.js';
 import requireApi from './require.cjs';
-import { engineOf, type Pool } from '../pool/pool.js';
+import { coreOf as engineOf, type Pool } from '../pool/pool.js';
 import type { Observer } from '../pool/reporter.js';
 import { topologyOf, type Cluster } from '../cluster/cluster.js';
 
 const { metrics } = loadPeer<typeof Api>('@opentelemetry/api', 'otel', requireApi);
+
+type Engine<T> = NonNullable<ReturnType<typeof engineOf<T>>>;
 
 const POOL = 'db.client.connection.pool.name';
 const STATE = 'db.client.connection.state';
@@ -74,7 +75,7 @@ class Instrumentation {
 
   addPool(engine: Engine<unknown>): void {
     const { createTime, waitTime, useTime, timeouts, leaks } = this.#instruments;
-    const attributes = { [POOL]: engine.opts.name };
+    const attributes = { [POOL]: engine.pool.opts.name };
     const lentAt = new WeakMap<object, number>();
     const observer: Observer = {
       created: (took) => createTime.record(took / 1000, attributes),
@@ -99,13 +100,14 @@ class Instrumentation {
   /** A balancer's queue is measured as a pool of the balancer's name. */
   addBalancer(router: Router<unknown>): void {
     const { timeouts, failovers, levels } = this.#instruments;
-    const { roster, policy, report, queue } = router;
+    const { table: roster, policy, reporter: report, queue } = router;
+    const members = (): Array<Engine<unknown>> => [...roster.members.keys()].map(({ pool }) => engineOf(pool)!);
     let engines = new Set<Engine<unknown>>();
     const observer = {
       membersChanged: (): void => {
         for (const engine of engines) if (!roster.members.has(engine)) this.#drop(engine);
-        for (const engine of roster.members.keys()) if (!engines.has(engine)) this.addPool(engine);
-        engines = new Set(roster.members.keys());
+        for (const engine of members()) if (!engines.has(engine)) this.addPool(engine);
+        engines = new Set(members());
       },
       timedOut: () => timeouts.add(1, { [POOL]: policy.name }),
       failedOver: () => failovers.add(1, { [BALANCER]: policy.name }),
@@ -153,7 +155,11 @@ class Instrumentation {
       seen.set(JSON.stringify([levels.indexOf(level), attributes]), [level, attributes]);
       sink.observe(level, value, attributes);
     };
-    for (const { opts, inventory, queue } of this.#pools.keys()) {
+    for (const {
+      pool: { opts },
+      inventory,
+      queue,
+    } of this.#pools.keys()) {
       const pool = { [POOL]: opts.name };
       observe(count, inventory.idle.size, { ...pool, [STATE]: 'idle' });
       observe(count, inventory.live - inventory.idle.size, { ...pool, [STATE]: 'used' });

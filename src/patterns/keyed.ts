@@ -3,24 +3,12 @@ import { inspect } from 'node:util';
 import { perform, performPlain, type Callback } from '../base/callbacks.js';
 import { Closing, type DrainOptions } from '../base/closing.js';
 import { emitSafely } from '../base/emitter.js';
-import type { Engine } from '../pool/engine.js';
 import { ClosedError, type LeakError } from '../base/errors.js';
 import { bound, callable, numberThat, readOptions, type Numeric } from '../base/input.js';
-import type { DestroyReason } from '../pool/inventory.js';
-import type { Lease } from '../pool/lease.js';
-import { performBorrow, performUse, TERMS, type AcquireOptions } from '../pool/lender.js';
-import {
-  POOL_ALIASES,
-  POOL_READERS,
-  Settings,
-  type CallsBack,
-  type PoolOptions,
-  type UntypedCallback,
-} from '../pool/options.js';
-import { engineOf, Pool } from '../pool/pool.js';
-import type { Task } from '../pool/run.js';
-import type { Source } from '../pool/source.js';
-import { Budget } from './budget.js';
+import { backendOf, performBorrow, performUse, Pool, POOL_ALIASES, POOL_READERS, Settings } from '../pool/internal.js';
+import type { AcquireOptions, CallsBack, DestroyReason, Lease, PoolBackend, PoolOptions } from '../pool/internal.js';
+import type { ResourceSource, Task, UntypedCallback } from '../pool/internal.js';
+import { JointLimit } from './joint-limit.js';
 import { snapshot, structuralHash } from './keys.js';
 
 /** The options of a `KeyedPool`. Those that it shares with `Pool` apply to each key. */
@@ -52,9 +40,9 @@ let unnamed = 0;
 export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
   readonly #options: PoolOptions<T, [K]>;
   readonly #hash: (key: K) => unknown;
-  readonly #budget: Budget<T>;
-  readonly #engines = new Map<unknown, Engine<T>>();
-  readonly #homes = new Map<T, Pool<T>>();
+  readonly #limit: JointLimit<T>;
+  readonly #pools = new Map<unknown, PoolBackend<T>>();
+  readonly #holders = new Map<T, Array<Pool<T>>>();
   readonly #closing = new Closing({ advance: () => this.#drainAll(false), force: () => this.#drainAll(true) });
 
   constructor(options: KeyedPoolOptions<K, T>) {
@@ -68,12 +56,12 @@ export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
     // Pools are made as keys come, which would be too late to hear of a missing `create`.
     new Settings(name, this.#options, []);
     this.#hash = hash ?? structuralHash;
-    this.#budget = new Budget(max);
+    this.#limit = new JointLimit(max);
   }
 
   /** The resources of all keys, with those being created and without those being destroyed. */
   get size(): number {
-    return [...this.#engines.values()].reduce((sum, { inventory }) => sum + inventory.size, 0);
+    return [...this.#pools.values()].reduce((sum, { inventory }) => sum + inventory.size, 0);
   }
 
   /** Borrows a resource of `key`, which must be given to `release` or `destroy` afterwards. */
@@ -94,27 +82,27 @@ export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
   use<R = void>(key: K, task: Task<T, R>, callback?: Callback<R>): Promise<R>;
   use<R = void>(key: K, task: Task<T, R>, options: AcquireOptions | undefined, callback?: Callback<R>): Promise<R>;
   use<R>(key: K, task: Task<T, R>, options?: unknown, callback?: unknown): Promise<R> {
-    return performUse(this.#source(key), TERMS, task, options, callback);
+    return performUse(this.#source(key), task, options, callback);
   }
 
   /** Gives a resource back. `false`, and no effect, if it is not on loan from here. */
   release(resource: T): boolean {
-    return this.#homes.get(resource)?.release(resource) ?? false;
+    return this.#holderOf(resource)?.release(resource) ?? false;
   }
 
   /** Retires a resource, whatever its state. */
   destroy(resource: T, callback?: Callback): Promise<void> {
-    return performPlain(async () => this.#homes.get(resource)?.destroy(resource), callback);
+    return performPlain(async () => this.#holderOf(resource)?.destroy(resource), callback);
   }
 
   /** Every resource of every key. */
   resources(): IterableIterator<T> {
-    return [...this.#homes.keys()].values();
+    return [...this.#holders].flatMap(([resource, holders]) => holders.map(() => resource)).values();
   }
 
   /** The keys that have resources or waiters. */
   keys(): IterableIterator<K> {
-    return [...this.#engines.values()].map(({ opts }) => opts.args[0] as K).values();
+    return [...this.#pools.values()].map(({ pool }) => pool.opts.args[0] as K).values();
   }
 
   /** Refuses new callers, serves the queued, waits for the loans, and destroys everything. May be called again. */
@@ -131,51 +119,75 @@ export class KeyedPool<K, T> extends EventEmitter<KeyedPoolEvents<K, T>> {
 
   /** @internal A summary for `console.log`: keys and resources may hold secrets. */
   [inspect.custom](): string {
-    return `KeyedPool ${inspect({ name: this.#options.name, keys: this.#engines.size, size: this.size })}`;
+    return `KeyedPool ${inspect({ name: this.#options.name, keys: this.#pools.size, size: this.size })}`;
   }
 
-  /** The key is looked up at each step, because its pool may be forgotten between them. */
-  #source(key: K): Source<T> {
+  /** Where several keys hold equal values, one that has it on loan. */
+  #holderOf(resource: T): Pool<T> | undefined {
+    const holders = this.#holders.get(resource);
+    if (holders?.length === 1) return holders[0];
+    return holders?.find((pool) => pool.inspect(resource)?.state === 'lent') ?? holders?.[0];
+  }
+
+  /** The key's pool is looked up at each step, because it may be forgotten between them. */
+  #source(key: K): ResourceSource<T> {
+    const closing = this.#closing;
+    let hashed: { hash: unknown } | undefined;
     return {
-      take: () => this.#engines.get(this.#hash(key))?.take(),
-      wait: (waiter, terms) => {
-        const { state } = this.#closing;
-        if (state !== 'open') return waiter.reject(new ClosedError(`KeyedPool "${this.#options.name}" is ${state}`));
-        const hash = this.#hash(key);
-        (this.#engines.get(hash) ?? this.#open(this.#hash === structuralHash ? snapshot(key) : key, hash)).wait(
-          waiter,
-          terms,
-        );
+      closing,
+      take: () => {
+        hashed ??= { hash: this.#hash(key) };
+        return closing.state === 'open' ? this.#pools.get(hashed.hash)?.take() : undefined;
+      },
+      wait: (waiter, settings) => {
+        if (!closing.admits(settings?.resumes !== undefined)) {
+          return waiter.reject(new ClosedError(`KeyedPool "${this.#options.name}" is ${closing.state}`));
+        }
+        const backend = this.#pools.get(hashed!.hash) ?? this.#open(key, hashed!.hash);
+        // The caller may have changed its key by the time that it queues again.
+        key = backend.pool.opts.args[0] as K;
+        backend.wait(waiter, settings);
+        // A new pool whose only caller was turned away is to be forgotten.
+        if (backend.inventory.total === 0) backend.dispatch();
+        if (closing.state !== 'open') void backend.closing.begin(closing.forced);
       },
       blame: () => false,
     };
   }
 
-  #open(key: K, hash: unknown): Engine<T> {
+  #open(given: K, hash: unknown): PoolBackend<T> {
+    const key = this.#hash === structuralHash ? snapshot(given) : given;
     const pool = new Pool<T, [K]>(this.#options, key);
-    const engine = engineOf<T>(pool);
-    this.#engines.set(hash, engine);
-    this.#budget.govern(engine, () => {
-      if (this.#engines.get(hash) !== engine) return;
-      this.#engines.delete(hash);
-      queueMicrotask(() => void engine.closing.begin());
-      if (this.#closing.state === 'draining' && this.#engines.size === 0) this.#closing.finish();
+    const backend = backendOf<T>(pool)!;
+    this.#pools.set(hash, backend);
+    this.#limit.add(backend, () => {
+      if (this.#pools.get(hash) !== backend) return;
+      this.#pools.delete(hash);
+      queueMicrotask(() => void backend.closing.begin());
+      this.#finishIfEmpty();
     });
     pool.on('create', (resource) => {
-      this.#homes.set(resource, pool);
+      this.#holders.set(resource, [...(this.#holders.get(resource) ?? []), pool]);
       emitSafely(this, 'create', resource, key);
     });
     pool.on('destroy', (resource, reason) => {
-      this.#homes.delete(resource);
+      const others = this.#holders.get(resource)?.filter((holder) => holder !== pool) ?? [];
+      if (others.length > 0) this.#holders.set(resource, others);
+      else this.#holders.delete(resource);
       emitSafely(this, 'destroy', resource, reason, key);
     });
     pool.on('fail', (error) => emitSafely(this, 'fail', error, key));
     pool.on('leak', (error, resource) => emitSafely(this, 'leak', error, resource, key) || process.emitWarning(error));
-    return engine;
+    return backend;
   }
 
   #drainAll(force: boolean): void {
-    for (const engine of [...this.#engines.values()]) void engine.closing.begin(force);
-    if (this.#engines.size === 0) this.#closing.finish();
+    for (const { closing } of [...this.#pools.values()])
+      if (force || closing.state === 'open') void closing.begin(force);
+    this.#finishIfEmpty();
+  }
+
+  #finishIfEmpty(): void {
+    if (this.#closing.state === 'draining' && this.#pools.size + this.#closing.expected === 0) this.#closing.finish();
   }
 }

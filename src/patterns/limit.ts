@@ -4,8 +4,7 @@ import { performPlain, type Callback } from '../base/callbacks.js';
 import { emitSafely } from '../base/emitter.js';
 import { callHook } from '../base/hooks.js';
 import { bound, callable, duration, readOptions, text, type Duration, type Numeric } from '../base/input.js';
-import { POOL_ALIASES } from '../pool/options.js';
-import { Pool } from '../pool/pool.js';
+import { Pool, POOL_ALIASES } from '../pool/internal.js';
 
 /** The options of `limit`. */
 export interface LimitOptions {

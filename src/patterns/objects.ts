@@ -1,6 +1,6 @@
 import { PoolError } from '../base/errors.js';
 import { badInput, callable, count, flag, readOptions, type Numeric } from '../base/input.js';
-import { captureTrace, type Trace } from '../pool/wait-queue.js';
+import { captureTrace, type Trace } from '../pool/internal.js';
 
 /** The options of an `ObjectPool`. Its hooks are synchronous; what one throws reaches the caller. */
 export interface ObjectPoolOptions<T> {
@@ -57,7 +57,7 @@ class Tag extends Identity {
   }
 }
 
-let eras = 0;
+let generations = 0;
 
 /** A synchronous free list, to spare the garbage collector. It holds no reference to a reserved object. */
 export class ObjectPool<T extends object> {
@@ -71,7 +71,7 @@ export class ObjectPool<T extends object> {
   #free: T[] = [];
   #borrowed = 0;
   /** What reserved objects are tagged with. `reset` replaces it, which disowns them all. */
-  #era = 0;
+  #generation = 0;
 
   constructor(options: ObjectPoolOptions<T>) {
     const given = readOptions('ObjectPool', options, READERS, { min: 'initialSize', max: 'maxSize' }) as Partial<
@@ -111,7 +111,7 @@ export class ObjectPool<T extends object> {
     const object = this.#free.pop() ?? this.#make();
     const onReserve = this.#onReserve;
     if (onReserve !== undefined) onReserve(object);
-    Tag.lend(object, this.#era);
+    Tag.lend(object, this.#generation);
     this.#borrowed++;
     if (this.#traces !== undefined) this.#trace(object);
     return object;
@@ -120,11 +120,15 @@ export class ObjectPool<T extends object> {
   /** Gives an object back. `false`, and no effect, if it is not reserved from here. */
   release(object: T): boolean {
     const isObject = (typeof object === 'object' && object !== null) || typeof object === 'function';
-    if (!isObject || !Tag.takeBack(object, this.#era)) return false;
+    if (!isObject || !Tag.takeBack(object, this.#generation)) return false;
     this.#borrowed--;
     if (this.#traces !== undefined) this.#traces.all.delete(this.#traces.byObject.get(object)!);
     const onRelease = this.#onRelease;
-    if (onRelease !== undefined) onRelease(object);
+    if (onRelease !== undefined) {
+      const generation = this.#generation;
+      onRelease(object);
+      if (generation !== this.#generation) return true;
+    }
     if (this.#free.length < this.#maxSize) this.#free.push(object);
     return true;
   }
@@ -153,7 +157,7 @@ export class ObjectPool<T extends object> {
   reset(): void {
     this.#free = Array.from({ length: this.#initialSize }, () => this.#make());
     this.#borrowed = 0;
-    this.#era = ++eras;
+    this.#generation = ++generations;
     this.#traces?.all.clear();
   }
 

@@ -1,17 +1,13 @@
-import { routerOf, type Balancer } from '../balancer/balancer.js';
-import type { Router } from '../balancer/router.js';
+import { balancerBackendOf, type Balancer, type BalancerBackend } from '../balancer/internal.js';
 import type { Callback } from '../base/callbacks.js';
-import { moment, now, type Moment } from '../base/clock.js';
-import type { Engine } from '../pool/engine.js';
-import type { RevokedError } from '../base/errors.js';
+import { now } from '../base/clock.js';
+import type { Closing } from '../base/closing.js';
 import { bound, invalid, readOptions, type Numeric } from '../base/input.js';
-import type { DestroyReason, Slot } from '../pool/inventory.js';
-import { Loan, type Keeper, type Lease, type Seat } from '../pool/lease.js';
-import { borrow, performBorrow, performUse, TERMS, type AcquireOptions } from '../pool/lender.js';
-import { engineOf, type Pool } from '../pool/pool.js';
-import type { Task } from '../pool/run.js';
-import type { Source } from '../pool/source.js';
-import type { Waiter, WaitQueue, WaitTerms } from '../pool/wait-queue.js';
+import { List } from '../base/list.js';
+import { backendOf, Loan, performBorrow, performUse, Waiter } from '../pool/internal.js';
+import type { AcquireOptions, Lease, Pool, PoolBackend, ResourceSource, Slot, Task } from '../pool/internal.js';
+import type { WaitQueue, WaitSettings } from '../pool/internal.js';
+import { SharedLoan, type Share } from './shared-loan.js';
 
 /** The options of `shared`. */
 export interface SharedOptions {
@@ -31,160 +27,130 @@ export interface Shared<T> {
 
 /** Lets callers share the resources of `source`. Each goes back to it when its last sharer releases. */
 export function shared<T>(source: Pool<T> | Balancer<T>, options?: SharedOptions): Shared<T> {
-  const inside = (engineOf(source as unknown) ?? routerOf(source as unknown)) as Engine<T> | Router<T> | undefined;
-  if (inside === undefined) throw invalid('The first argument of shared', source, 'a Pool or a Balancer');
+  const backend = backendOf<T>(source) ?? balancerBackendOf<T>(source);
+  if (backend === undefined) throw invalid('The first argument of shared', source, 'a Pool or a Balancer');
   const { maxSharers = Infinity } = readOptions<{ maxSharers: number }>('shared', options, { maxSharers: bound(1) });
-  const sharing = new Sharing(inside, maxSharers);
+  const shares = new ShareSource(backend, maxSharers);
   return {
-    lease: (given?: unknown, callback?: unknown) => performBorrow(sharing, 'lease', given, callback),
-    use: (task: unknown, given?: unknown, callback?: unknown) => performUse(sharing, TERMS, task, given, callback),
+    lease: (given?: unknown, callback?: unknown) => performBorrow(shares, 'lease', given, callback),
+    use: (task: unknown, given?: unknown, callback?: unknown) => performUse(shares, task, given, callback),
   };
 }
 
-/** One loan from the source, divided into seats. */
-class Share<T> implements Keeper<T> {
-  /** Each with when it was taken; the oldest is first. */
-  readonly seats = new Map<Seat<T>, Moment>();
-  readonly slot: Slot<T>;
+/** The place of some sharers in the backend's queue. */
+class LoanRequest<T> extends Waiter {
+  readonly wantsLease = true;
 
   constructor(
-    private readonly loan: Loan<T>,
-    private readonly onChange: (share: Share<T>) => void,
+    readonly resolve: (loan: Loan<T>) => void,
+    readonly reject: (reason: unknown) => void,
   ) {
-    this.slot = Loan.seatOf(loan) as Slot<T>;
-    Loan.hold(loan, { repeatable: false, revoked: (reason) => this.#lose(reason, true) });
-    loan.signal.addEventListener('abort', () => this.#lose(loan.signal.reason, false));
-  }
-
-  get pool(): Pool<T> {
-    return this.loan.pool;
-  }
-
-  seat(): Seat<T> {
-    const seat = { resource: this.slot.resource, promise: this.slot.promise, loan: undefined, engine: this };
-    this.seats.set(seat, moment());
-    return seat;
-  }
-
-  release(seat: Seat<T>): boolean {
-    seat.loan = undefined;
-    this.seats.delete(seat);
-    const [oldest] = this.seats.values();
-    // A leak is one sharer that stays too long, and not a resource that is always busy.
-    if (oldest !== undefined) this.slot.since = oldest;
-    else this.loan.release();
-    this.onChange(this);
-    return true;
-  }
-
-  retire(_seat: Seat<T>, reason: DestroyReason, cause?: unknown): Promise<void> {
-    return this.slot.engine.retire(this.slot, reason, cause);
-  }
-
-  #lose(reason: RevokedError, taken: boolean): void {
-    const seats = [...this.seats.keys()];
-    this.seats.clear();
-    this.onChange(this);
-    for (const seat of seats) {
-      const { loan } = seat;
-      seat.loan = undefined;
-      if (loan !== undefined) Loan.lose(loan, reason, taken);
-    }
+    super();
   }
 }
 
-/** Seats callers on the loans that it has, and borrows from the source for those left over. */
-class Sharing<T> implements Source<T> {
-  /** The shares that have a seat free, as far as is known. */
-  readonly #open = new Set<Share<T>>();
+interface PendingRequest {
+  previous: PendingRequest | undefined;
+  next: PendingRequest | undefined;
+  waiter: Waiter | undefined;
+}
+
+/** Gives callers shares in the loans that it has, and borrows from the backend for those left over. */
+class ShareSource<T> implements ResourceSource<T> {
+  readonly closing: Closing;
+  /** The loans that can take another sharer, as far as is known. */
+  readonly #open = new Set<SharedLoan<T>>();
   readonly #queue: WaitQueue;
-  /** The calls to the source that have not been answered; the oldest is first. */
-  readonly #requests: AbortController[] = [];
+  /** Just enough to serve the whole queue. The oldest is first. */
+  readonly #requests = new List<PendingRequest>();
 
   constructor(
-    private readonly source: Engine<T> | Router<T>,
+    private readonly backend: PoolBackend<T> | BalancerBackend<T>,
     private readonly maxSharers: number,
   ) {
-    this.#queue = source.queue.sibling(() => this.#advance());
+    this.closing = backend.closing;
+    this.#queue = backend.queue.sibling(() => this.#withdrawSurplus());
   }
 
-  take(): Seat<T> | undefined {
-    return this.#queue.size === 0 ? this.#seat() : undefined;
+  take(): Share<T> | undefined {
+    return this.#queue.size === 0 ? this.#share() : undefined;
   }
 
-  wait(waiter: Waiter, terms: WaitTerms | undefined): void {
-    if (this.source.closing.state !== 'open') return this.source.wait(waiter, terms);
-    this.#queue.add(waiter, terms);
-    this.#advance();
+  wait(waiter: Waiter, settings: WaitSettings | undefined): void {
+    const queue = this.#queue;
+    const covered = queue.size < this.#covered;
+    const refusal = covered && this.closing.state === 'open' ? undefined : this.backend.refusal(settings);
+    if (refusal !== undefined) return waiter.reject(refusal);
+    queue.add(waiter, settings);
+    // The deadlines are the callers' own.
+    if (!covered) this.#request({ timeout: 0, priority: queue.first!.priority, resumes: settings?.resumes });
   }
 
-  blame(seat: Seat<T>, error: unknown): boolean {
-    return this.source.blame((seat.engine as Share<T>).slot, error);
+  blame(share: Share<T>, error: unknown): boolean {
+    return this.backend.blame(share.slot, error);
   }
 
-  #seat(): Seat<T> | undefined {
-    for (const share of this.#open) {
-      if (share.seats.size < this.maxSharers && this.#takesSharers(share.slot)) return share.seat();
-      this.#open.delete(share);
+  /** How many waiters the requests will serve. */
+  get #covered(): number {
+    return this.#requests.size === 0 ? 0 : this.#requests.size * this.maxSharers;
+  }
+
+  #share(): Share<T> | undefined {
+    for (const loan of this.#open) {
+      if (loan.size < this.maxSharers && this.#takesSharers(loan.slot)) return loan.add();
+      this.#open.delete(loan);
     }
     return undefined;
   }
 
   /** Not if it is due to retire, or if its balancer has moved to another tier: it would never be given back. */
-  #takesSharers({ doom, expiresAt, engine }: Slot<T>): boolean {
-    if (doom !== undefined || expiresAt <= now() || engine.state !== 'open') return false;
-    if (!('roster' in this.source)) return true;
-    const { members, serving } = this.source.roster;
-    const duty = members.get(engine)?.duty;
-    return duty === 'serving' || (duty === 'overflow' && serving?.peek() === undefined);
+  #takesSharers(slot: Slot<T>): boolean {
+    const { backend } = this;
+    if (slot.state !== 'lent' || slot.retireReason !== undefined || slot.expiresAt <= now()) return false;
+    return this.closing.state === 'open' && (!('table' in backend) || backend.table.isInUse(slot));
   }
 
-  #serve(seat: Seat<T>): void {
+  #serve(share: Share<T>): void {
     const waiter = this.#queue.first!;
     this.#queue.remove(waiter);
-    waiter.resolve(new Loan(seat));
+    waiter.resolve(new Loan(share));
+    if (this.#queue.size === 0) this.#queue.stopTimer();
   }
 
-  #advance(): void {
-    const queue = this.#queue;
-    for (let seat; queue.size > 0 && (seat = this.#seat()) !== undefined;) this.#serve(seat);
-    const needed = queue.size === 0 ? 0 : Math.max(1, Math.ceil(queue.size / this.maxSharers));
-    while (this.#requests.length > needed) this.#requests.pop()!.abort();
-    while (this.#requests.length < needed) this.#request();
-    if (queue.size === 0) queue.stopTimer();
-  }
-
-  #request(): void {
-    const request = new AbortController();
-    const answered = (): boolean =>
-      !request.signal.aborted && this.#requests.splice(this.#requests.indexOf(request), 1).length > 0;
+  #request(settings: WaitSettings): void {
+    const request: PendingRequest = { previous: undefined, next: undefined, waiter: undefined };
+    const granted = (loan: Loan<T>): void => {
+      this.#requests.remove(request);
+      const shared = new SharedLoan(loan, this.#shrunk);
+      while (this.#queue.size > 0 && shared.size < this.maxSharers) this.#serve(shared.add());
+      if (shared.size < this.maxSharers) this.#open.add(shared);
+    };
+    const refused = (error: unknown): void => {
+      this.#requests.remove(request);
+      while (this.#queue.size > this.#covered) this.#queue.reject(this.#queue.first!, error);
+      if (this.#queue.size === 0) this.#queue.stopTimer();
+    };
     this.#requests.push(request);
-    // The deadlines are the callers' own.
-    const terms = { timeout: 0, signal: request.signal, priority: this.#queue.first?.particulars?.priority };
-    borrow<T, Loan<T>>(this.source, terms, true).then(
-      (loan) => {
-        answered();
-        this.#divide(loan);
-        this.#advance();
-      },
-      (error: unknown) => {
-        if (!answered()) return;
-        // Those that no other request covers: the last in line.
-        const covered = this.#requests.length === 0 ? 0 : this.#requests.length * this.maxSharers;
-        for (const waiter of this.#queue.inOrder().slice(covered)) this.#queue.reject(waiter, error);
-        this.#advance();
-      },
-    );
+    this.backend.wait((request.waiter = new LoanRequest(granted, refused)), settings);
   }
 
-  #divide(loan: Loan<T>): void {
-    if (this.#queue.size === 0 || Loan.isLost(loan)) return void loan.release();
-    const share = new Share(loan, (changed) => {
-      if (changed.seats.size === 0) this.#open.delete(changed);
-      else this.#open.add(changed);
-      if (this.#queue.size > 0) this.#advance();
-    });
-    while (this.#queue.size > 0 && share.seats.size < this.maxSharers) this.#serve(share.seat());
-    this.#open.add(share);
+  readonly #shrunk = (loan: SharedLoan<T>): void => {
+    if (loan.size === 0) return void this.#open.delete(loan);
+    this.#open.add(loan);
+    for (let share; this.#queue.size > 0 && (share = this.#share()) !== undefined;) this.#serve(share);
+    this.#withdrawSurplus();
+  };
+
+  /** All at once, or the backend could answer a request that nobody is left for. */
+  #withdrawSurplus(): void {
+    const { size } = this.#queue;
+    const needed = size === 0 ? 0 : Math.max(1, Math.ceil(size / this.maxSharers));
+    const surplus: Waiter[] = [];
+    while (this.#requests.size > needed) {
+      surplus.push(this.#requests.last!.waiter!);
+      this.#requests.remove(this.#requests.last!);
+    }
+    if (size === 0) this.#queue.stopTimer();
+    if (surplus.length > 0) this.backend.queue.withdraw(surplus);
   }
 }

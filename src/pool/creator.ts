@@ -1,20 +1,41 @@
 import { retryWithBackoff } from '../base/backoff.js';
 import { backgroundTimer, now } from '../base/clock.js';
-import type { Engine } from './engine.js';
+import type { Closing } from '../base/closing.js';
+import { inBackground } from '../base/context.js';
 import { ClosedError, PoolError, TimeoutError, toError } from '../base/errors.js';
 import { callHook, withDeadline } from '../base/hooks.js';
+import type { Demand } from './demand.js';
+import type { Inventory, Slot } from './inventory.js';
+import type { DestroyReason } from './loan.js';
+import type { Settings } from './options.js';
 
 const CALLBACK_HINT = ' (it neither called its callback nor settled a promise)';
 
-/** After this many resources have died new and unused, even callers wait for the rest to end. */
-const STILLBORN_LIMIT = 10;
+/** After this many resources have died new and unused, even callers wait for the pause to end. */
+const MOST_EARLY_DEATHS = 10;
+
+/** The reasons for which a new resource's loss says nothing about its server. */
+const POOL_DECISIONS: readonly DestroyReason[] = ['idle', 'lifetime', 'cleared', 'surplus', 'late', 'drained'];
 
 /** A limit on resources that several pools share. */
 export interface Quota {
   /** The pool would start `count` creations, 0 included. Gives the number that it may start now. */
   request(count: number): number;
+  /** The most loans that the pool can have without a release in another. */
+  capacity(): number;
   /** Why the pool is being held back, if it is. */
   obstacle(): string | undefined;
+}
+
+export interface CreatorListener<T> {
+  /** A resource took `took` milliseconds to create. `outdated` if that began before a `clear`. */
+  created(resource: T, took: number, outdated: boolean): void;
+  /** `create` delivered this after its timeout, or as a second answer. */
+  unwanted(resource: T): void;
+  failed(error: Error): void;
+  /** An idle resource is in the way of a probe. */
+  evict(slot: Slot<T>): void;
+  changed(): void;
 }
 
 /** Decides when a pool creates resources, and runs those creations. */
@@ -22,22 +43,25 @@ export class Creator<T> {
   /** Why the last creation failed. While it is set there is one creation at a time. */
   failure: Error | undefined;
   quota: Quota | undefined;
-  readonly #engine: Engine<T>;
   readonly #inFlight = new Set<AbortController>();
   /** Each hears how the next creation ends. */
-  #probes: Array<(error: Error | undefined) => void> = [];
+  readonly #probes = new Set<(error: Error | undefined) => void>();
   #stopBackoff: (() => void) | undefined;
   /** Rises on `clear`, which outdates the resources of the creations in flight. */
   #generation = 0;
-  /** The resources that have died new and unused during this rest. */
-  #stillborn = 0;
-  #rest: NodeJS.Timeout | undefined;
-  #restLength = 0;
-  #restedAt = -Infinity;
+  /** The resources that have died new and unused during this pause. */
+  #earlyDeaths = 0;
+  #pause: NodeJS.Timeout | undefined;
+  #pauseLength = 0;
+  #pausedAt = -Infinity;
 
-  constructor(engine: Engine<T>) {
-    this.#engine = engine;
-  }
+  constructor(
+    private readonly settings: Settings<T>,
+    private readonly inventory: Inventory<T>,
+    private readonly demand: Demand,
+    private readonly closing: Pick<Closing, 'state'>,
+    private readonly listener: CreatorListener<T>,
+  ) {}
 
   get backingOff(): boolean {
     return this.#stopBackoff !== undefined;
@@ -45,30 +69,35 @@ export class Creator<T> {
 
   /** Starts the creations that are both needed and allowed. */
   fill(): void {
-    const { inventory, opts, queue } = this.#engine;
-    let count = Math.min(this.#shortfall(), opts.max - inventory.total, opts.maxCreating - inventory.creating);
-    if (this.failure !== undefined) {
-      // Without fault tolerance each caller gets an attempt of its own, which is not a retry.
-      const mayTry = !this.backingOff || (!opts.faultTolerance && queue.size > 0);
-      count = Math.min(count, mayTry ? 1 - inventory.creating : 0);
-    }
-    if (this.quota !== undefined) count = this.quota.request(Math.max(0, count));
-    for (; count > 0; count--) void this.#create();
-    if (this.#probes.length > 0 && inventory.creating === 0) this.#createForProbe();
+    for (let count = this.#allow(this.#shortfall()); count > 0; count--) void this.#create();
+    if (this.#probes.size > 0 && this.inventory.creating === 0) this.#createForProbe();
+  }
+
+  /** Creates one resource that is not needed yet, if that is allowed. Resolves when that is over. */
+  createSpare(): Promise<void> | undefined {
+    return this.#allow(1) > 0 ? this.#create() : undefined;
   }
 
   /** Finds out whether creation works now, whatever the backoff. Gives the error if it does not. */
-  probe(): Promise<Error | undefined> {
+  probe(signal: AbortSignal): Promise<Error | undefined> {
     return new Promise((resolve) => {
-      this.#probes.push(resolve);
-      this.#engine.dispatch();
+      const cancel = (): void => answer(signal.reason);
+      const answer = (error: Error | undefined): void => {
+        this.#probes.delete(answer);
+        signal.removeEventListener('abort', cancel);
+        resolve(error);
+      };
+      signal.addEventListener('abort', cancel);
+      this.#probes.add(answer);
+      this.listener.changed();
     });
   }
 
-  /** Forgets past failures and the creation that may be stuck on them, because the server is known to be back. */
-  forgive(): void {
-    this.abort('is back');
-    this.#recover();
+  /** Forgets past failures, so that the next creation is tried at once. */
+  resetBackoff(): void {
+    this.failure = undefined;
+    this.#stopBackoff?.();
+    this.#stopBackoff = undefined;
   }
 
   outdate(): void {
@@ -76,78 +105,89 @@ export class Creator<T> {
   }
 
   /** Pauses refilling after a resource died new and unused, or a server that accepts and closes would be hammered. */
-  rest(): void {
-    this.#stillborn++;
-    if (this.#rest !== undefined) return;
-    const { min, max, factor } = this.#engine.opts.backoff;
-    this.#restLength = now() - this.#restedAt > 2 * max ? min : Math.min(max, this.#restLength * factor);
-    this.#restedAt = now();
-    this.#rest = backgroundTimer(() => {
-      this.#rest = undefined;
-      this.#stillborn = 0;
-      this.#engine.dispatch();
-    }, this.#restLength);
+  noteLoss(slot: Slot<T>, reason: DestroyReason): void {
+    const { min, max, factor } = this.settings.current.backoff;
+    if (slot.uses > 0 || now() - slot.createdAt >= max || POOL_DECISIONS.includes(reason)) return;
+    this.#earlyDeaths++;
+    if (this.#pause !== undefined || this.closing.state === 'closed') return;
+    this.#pauseLength = now() - this.#pausedAt > 2 * max ? min : Math.min(max, this.#pauseLength * factor);
+    this.#pausedAt = now();
+    this.#pause = backgroundTimer(() => {
+      this.#pause = undefined;
+      this.#earlyDeaths = 0;
+      this.listener.changed();
+    }, this.#pauseLength);
   }
 
   /** Gives up on the creations in flight, which does not count as their failure. The pool or its server `why`. */
   abort(why: string): void {
-    const reason = new ClosedError(`${this.#engine.label} ${why}, so a creation was given up`);
-    for (const controller of this.#inFlight) controller.abort(reason);
+    const reason = new ClosedError(`${this.settings.label} ${why}, so a creation was given up`);
+    for (const controller of [...this.#inFlight]) inBackground(() => controller.abort(reason));
   }
 
   stop(): void {
-    this.#recover();
-    clearTimeout(this.#rest);
-    this.#answerProbes(new ClosedError(`${this.#engine.label} is closed`));
+    this.resetBackoff();
+    clearTimeout(this.#pause);
+    for (const answer of this.#probes) answer(new ClosedError(`${this.settings.label} is closed`));
   }
 
   /** How many more resources the callers, `min` and `minIdle` need. */
   #shortfall(): number {
-    const { inventory, opts, demand, state, preparing } = this.#engine;
-    const forCallers = demand - preparing - inventory.idle.size - inventory.creating;
-    if (this.#stillborn >= STILLBORN_LIMIT) return 0;
-    if (state !== 'open' || this.#rest !== undefined) return forCallers;
-    const spare = inventory.idle.size + inventory.checking + inventory.creating - demand;
-    return Math.max(forCallers, opts.min - inventory.size, opts.minIdle - spare);
+    const { idle, checking, creating, preparing, size } = this.inventory;
+    const { min, minIdle } = this.settings.current;
+    const forCallers = this.demand.size - preparing - idle.size - creating;
+    if (this.#earlyDeaths >= MOST_EARLY_DEATHS) return 0;
+    if (this.closing.state !== 'open' || this.#pause !== undefined) return forCallers;
+    return Math.max(forCallers, min - size, minIdle - (idle.size + checking + creating - this.demand.size));
+  }
+
+  /** How many of the `wanted` creations may start now. */
+  #allow(wanted: number): number {
+    const { total, creating } = this.inventory;
+    const { max, maxCreating, faultTolerance } = this.settings.current;
+    let count = Math.min(wanted, max - total, maxCreating - creating);
+    if (this.failure !== undefined) {
+      // Without fault tolerance each caller gets an attempt of its own, which is not a retry.
+      const mayTry = !this.backingOff || (!faultTolerance && this.demand.queue.size > 0);
+      count = Math.min(count, mayTry ? 1 - creating : 0);
+    }
+    return this.quota === undefined ? count : this.quota.request(Math.max(0, count));
   }
 
   /** A pool that is full of stuck loans must still be probed. That one resource may exceed `max`; it is never lent. */
   #createForProbe(): void {
-    const { inventory, opts, state } = this.#engine;
-    if (state !== 'open') return;
-    if (inventory.total < opts.max || inventory.total === inventory.lent) void this.#create();
-    else if (inventory.destroying === 0 && inventory.idle.first)
-      void this.#engine.retire(inventory.idle.first, 'surplus');
+    const { total, lent, destroying, idle } = this.inventory;
+    if (this.closing.state !== 'open') return;
+    if (total < this.settings.current.max || total === lent) void this.#create();
+    else if (destroying === 0 && idle.first !== undefined) this.listener.evict(idle.first);
   }
 
   async #create(): Promise<void> {
-    const engine = this.#engine;
     const controller = new AbortController();
     const [generation, started] = [this.#generation, now()];
-    engine.inventory.creating++;
+    this.inventory.creating++;
     this.#inFlight.add(controller);
     let resource: T | undefined;
     let failure: Error | undefined;
     try {
-      resource = await this.#callCreate(controller);
+      // A resource outlives the caller who needed it, and so would any async context that it was made in.
+      resource = await inBackground(() => this.#callCreate(controller));
       this.#assertNew(resource);
     } catch (error) {
       failure = toError(error);
     }
-    engine.inventory.creating--;
+    this.inventory.creating--;
     this.#inFlight.delete(controller);
+    if (failure !== undefined && controller.signal.reason instanceof ClosedError) return this.listener.changed();
 
+    for (const answer of this.#probes) answer(failure);
     if (failure === undefined) {
-      this.#recover();
-      this.#answerProbes(undefined);
-      engine.turnover.admit(resource as T, now() - started, generation !== this.#generation);
-    } else if (controller.signal.reason instanceof ClosedError) {
-      engine.dispatch();
-    } else {
-      this.#backOff(failure);
-      this.#answerProbes(failure);
-      engine.creationFailed(failure);
+      this.resetBackoff();
+      return this.listener.created(resource as T, now() - started, generation !== this.#generation);
     }
+    this.failure = failure;
+    this.#stopBackoff ??= retryWithBackoff(() => this.#retry(), this.settings.current.backoff);
+    this.listener.failed(failure);
   }
 
   async #callCreate(controller: AbortController): Promise<T> {
@@ -155,12 +195,14 @@ export class Creator<T> {
     await undefined;
     const { signal } = controller;
     signal.throwIfAborted();
-    const { create, args, creationTimeout: timeout } = this.#engine.opts;
-    const discard = (resource: unknown): void => this.#engine.turnover.discard(resource as T);
+    const { create, args, creationTimeout: timeout } = this.settings.current;
+    const discard = (resource: unknown): void => {
+      if (this.#isNew(resource as T)) this.listener.unwanted(resource as T);
+    };
     const raw = Promise.resolve(callHook(create, args, { signal, onSurplus: discard }) as T);
     const hint = create.length > args.length && create.constructor === Function ? CALLBACK_HINT : '';
     try {
-      return await withDeadline(raw, { owner: this.#engine.label, phase: 'create', timeout, hint, signal });
+      return await withDeadline(raw, { owner: this.settings.label, phase: 'create', timeout, hint, signal });
     } catch (error) {
       raw.then(discard, () => {});
       if (error instanceof TimeoutError) controller.abort(error);
@@ -168,41 +210,28 @@ export class Creator<T> {
     }
   }
 
-  #assertNew(resource: T): void {
-    const held = this.#engine.inventory.slots.has(resource);
-    if (!held && resource !== undefined && resource !== null) return;
-    const what = held ? 'a resource that the pool already holds' : String(resource);
-    const message = `${this.#engine.label}: create gave ${what}. It must give a new resource each time`;
-    throw new PoolError('ERR_POOL_INVALID_RESOURCE', message);
+  #isNew(resource: T): boolean {
+    return resource !== undefined && resource !== null && !this.inventory.slots.has(resource);
   }
 
-  #backOff(failure: Error): void {
-    this.failure = failure;
-    this.#stopBackoff ??= retryWithBackoff(() => this.#retry(), this.#engine.opts.backoff);
+  #assertNew(resource: T): void {
+    if (this.#isNew(resource)) return;
+    const what = this.inventory.slots.has(resource) ? 'a resource that the pool already holds' : String(resource);
+    const message = `${this.settings.label}: create gave ${what}. It must give a new resource each time`;
+    throw new PoolError('ERR_POOL_INVALID_RESOURCE', message);
   }
 
   /** One step of the backoff. Tells whether the backoff is over. */
   async #retry(): Promise<boolean> {
-    const engine = this.#engine;
-    const { inventory, opts } = engine;
+    const { inventory, demand } = this;
     if (inventory.creating > 0) return false;
-    const needed = this.#shortfall() > 0 || engine.awaitedByPatron;
-    if (needed && inventory.total < opts.max && (this.quota?.request(1) ?? 1) > 0) {
+    const needed = this.#shortfall() > 0 || demand.listeners.some((listener) => listener.next(false) !== undefined);
+    if (needed && inventory.total < this.settings.current.max && (this.quota?.request(1) ?? 1) > 0) {
       await this.#create();
       return false;
     }
     this.#stopBackoff = undefined;
-    engine.dispatch();
+    this.listener.changed();
     return true;
-  }
-
-  #recover(): void {
-    this.failure = undefined;
-    this.#stopBackoff?.();
-    this.#stopBackoff = undefined;
-  }
-
-  #answerProbes(error: Error | undefined): void {
-    for (const answer of this.#probes.splice(0)) answer(error);
   }
 }

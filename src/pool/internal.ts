@@ -1,15 +1,48 @@
 // The one door to this folder: all that the rest of the library may use beside the public API.
-import type { DestroyReason } from './inventory.js';
-import { Loan, type Lease } from './lease.js';
-import { engineOf, type Pool } from './pool.js';
-import type { Observer } from './reporter.js';
+import type { PoolCore } from './core.js';
+import type { Creator } from './creator.js';
+import type { Demand } from './demand.js';
+import type { Destroyer } from './destroyer.js';
+import type { Dispatcher } from './dispatcher.js';
+import type { Inventory } from './inventory.js';
+import { leaseOf, type Lease } from './lease.js';
+import type { DestroyReason } from './loan.js';
+import { coreOf, type Pool } from './pool.js';
+import type { Observer, Reporter } from './reporter.js';
 
-export type { DestroyReason } from './inventory.js';
-export type { Lease } from './lease.js';
+export type { PoolListener } from './demand.js';
+export type { Slot } from './inventory.js';
+export { leaseOf, Lender, performBorrow, performUse, type AcquireOptions, type Lease, type Task } from './lease.js';
+export { Loan, type DestroyReason, type LoanListener, type LoanOwner, type LoanSlot } from './loan.js';
 export { POOL_ALIASES, POOL_READERS, Settings, type PoolOptions, type ResolvedPoolOptions } from './options.js';
+export type { CallsBack, UntypedCallback } from './options.js';
 export { Pool, type PoolStats } from './pool.js';
 export { Readiness } from './readiness.js';
 export type { Observer } from './reporter.js';
+export type { ResourceSource } from './source.js';
+export { runTask, TaskRunner, type AnyTask, type TaskFault, type TaskSettings } from './task-runner.js';
+export { WaitQueue } from './wait-queue.js';
+export { ACQUIRE_READERS, captureTrace, PromiseWaiter, Waiter } from './waiter.js';
+export type { AcquireSettings, Trace, WaitSettings } from './waiter.js';
+
+type Lending = 'take' | 'wait' | 'refusal' | 'blame' | 'release' | 'retire' | 'clear' | 'dispatch';
+type Counts = 'slots' | 'size' | 'total' | 'lent' | 'creating' | 'preparing';
+
+/** What it takes to lend a pool's resources to callers of one's own, as a balancer and the patterns do. */
+export interface PoolBackend<T> extends Pick<
+  PoolCore<T, Pool<T>>,
+  'pool' | 'label' | 'closing' | 'queue' | 'room' | Lending
+> {
+  readonly inventory: Readonly<Pick<Inventory<T>, Counts>>;
+  readonly demand: Pick<Demand, 'listeners' | 'claims'>;
+  readonly creator: Pick<Creator<T>, 'failure' | 'quota' | 'probe' | 'createSpare' | 'abort' | 'resetBackoff'>;
+  readonly destroyer: Pick<Destroyer<T>, 'revoke' | 'died'>;
+  readonly dispatcher: Pick<Dispatcher<T>, 'offerIdle'>;
+  readonly reporter: Pick<Reporter<T>, 'obstacle'>;
+}
+
+/** `undefined` if `pool` is no pool. */
+export const backendOf: <T>(pool: unknown) => PoolBackend<T> | undefined = coreOf;
 
 /** What the library may do to a pool and its users may not. Nothing here holds the process. */
 export interface PoolControl<T> {
@@ -35,45 +68,45 @@ export interface PoolControl<T> {
 export function poolControl<T>(pool: Pool<T>): PoolControl<T>;
 export function poolControl(pool: unknown): PoolControl<unknown> | undefined;
 export function poolControl(pool: unknown): PoolControl<unknown> | undefined {
-  const engine = engineOf(pool);
-  if (engine === undefined) return undefined;
-  const { slots } = engine.inventory;
+  const core = coreOf(pool);
+  if (core === undefined) return undefined;
+  const { slots } = core.inventory;
   return {
     get creationFailure() {
-      return engine.creator.failure;
+      return core.creator.failure;
     },
     tryLease() {
-      const slot = engine.tryTake();
-      return slot && new Loan(slot);
+      return leaseOf(core.tryTake());
     },
     retire(resource, reason, cause) {
       const slot = slots.get(resource);
-      if (slot !== undefined) void engine.retire(slot, reason, cause);
+      if (slot !== undefined) void core.retire(slot, reason, cause);
     },
     retireAfterLoan(resource, reason) {
       const slot = slots.get(resource);
-      if (slot !== undefined) slot.doom ??= reason;
+      if (slot?.state === 'idle') void core.retire(slot, reason);
+      else if (slot !== undefined) slot.retireReason ??= reason;
     },
     excuseLoan(resource) {
       const slot = slots.get(resource);
       if (slot !== undefined) slot.leakedUse = slot.uses;
     },
     forgive() {
-      if (engine.creator.failure === undefined || engine.inventory.creating > 0) return;
-      engine.creator.forgive();
-      engine.dispatch();
+      if (core.creator.failure === undefined || core.inventory.creating > 0) return;
+      core.creator.resetBackoff();
+      core.dispatch();
     },
     close() {
-      const drained = engine.closing.begin();
-      engine.creator.abort('is no longer needed');
+      const drained = core.closing.begin();
+      core.creator.abort('is no longer needed');
       return drained;
     },
     observe(observer) {
-      engine.reporter.observers.add(observer);
-      engine.reporter.reconsider();
+      core.reporter.observers.add(observer);
+      core.reporter.reconsider();
       return () => {
-        engine.reporter.observers.delete(observer);
-        engine.reporter.reconsider();
+        core.reporter.observers.delete(observer);
+        core.reporter.reconsider();
       };
     },
   };

@@ -1,33 +1,16 @@
 import { moment, now, type Moment } from '../base/clock.js';
-import type { Engine } from './engine.js';
-import type { Loan, Seat } from './lease.js';
 import { List } from '../base/list.js';
-import type { Trace } from './wait-queue.js';
+import type { DestroyReason, Loan, LoanOwner, LoanSlot } from './loan.js';
+import type { Trace } from './waiter.js';
 
 /** Where a resource is in its life. Before these it is being created, and after them it is gone. */
 export type ResourceState = 'idle' | 'checking' | 'lent' | 'resetting' | 'destroying';
-
-/** Why a resource was destroyed. */
-export type DestroyReason =
-  | 'requested'
-  | 'died'
-  | 'broken'
-  | 'check'
-  | 'reset'
-  | 'idle'
-  | 'lifetime'
-  | 'uses'
-  | 'cleared'
-  | 'surplus'
-  | 'late'
-  | 'revoked'
-  | 'drained';
 
 /** The share of `maxLifetime` that jitter may take off. */
 export const LIFETIME_JITTER = 0.1;
 
 /** A resource and what its pool knows about it. */
-export class Slot<T> implements Seat<T> {
+export class Slot<T> implements LoanSlot<T> {
   /** Only `Inventory` changes this. A new resource passes through `checking` without a check. */
   state: ResourceState = 'checking';
   previous: Slot<T> | undefined = undefined;
@@ -36,7 +19,7 @@ export class Slot<T> implements Seat<T> {
   since: Moment = moment();
   uses = 0;
   /** Set when it must be destroyed in place of its next loan. */
-  doom: DestroyReason | undefined = undefined;
+  retireReason: DestroyReason | undefined = undefined;
   loan: Loan<T> | undefined = undefined;
   trace: Trace | undefined = undefined;
   /** The value of `uses` for the last loan that was reported as a leak. */
@@ -50,7 +33,7 @@ export class Slot<T> implements Seat<T> {
   readonly promise: Promise<T>;
 
   constructor(
-    readonly engine: Engine<T>,
+    readonly owner: LoanOwner<T>,
     readonly resource: T,
     maxLifetime: number,
   ) {
@@ -79,6 +62,8 @@ export class Inventory<T> {
   lent = 0;
   resetting = 0;
   destroying = 0;
+  /** The part of `checking` that no caller asked for. */
+  backgroundChecks = 0;
 
   /** The resources that exist and are not being destroyed. */
   get live(): number {
@@ -93,6 +78,11 @@ export class Inventory<T> {
   /** Everything that counts against `max`. */
   get total(): number {
     return this.slots.size + this.creating;
+  }
+
+  /** The checks in flight for callers. */
+  get preparing(): number {
+    return this.checking - this.backgroundChecks;
   }
 
   add(slot: Slot<T>): void {
@@ -115,6 +105,19 @@ export class Inventory<T> {
     else if (to === 'checking') this.checking++;
     else if (to === 'resetting') this.resetting++;
     else this.destroying++;
+  }
+
+  /**
+   * Moves a resource that has just gone idle back to where its last release put it: a check is not a use. The
+   * search starts at `hint`, its old neighbour.
+   */
+  restorePlace(slot: Slot<T>, hint: Slot<T> | undefined): void {
+    const { idle } = this;
+    idle.remove(slot);
+    let next = hint?.state === 'idle' ? hint : undefined;
+    let previous = next === undefined ? idle.last : next.previous;
+    for (; previous !== undefined && previous.since.start > slot.since.start; previous = next.previous) next = previous;
+    idle.insertBefore(slot, next);
   }
 
   /** Forgets a resource that has been destroyed. */

@@ -1,8 +1,13 @@
-import { performPlain, type Callback } from '../base/callbacks.js';
-import { keepAlive } from '../base/clock.js';
-import type { RevokedError } from '../base/errors.js';
-import type { DestroyReason } from './inventory.js';
+// What a borrower sees. `Lease.pool` makes this file and pool.ts import each other's types; no other two may.
+import { EventEmitter } from 'node:events';
+import { perform, type Callback } from '../base/callbacks.js';
+import type { HookCallback } from '../base/hooks.js';
+import { callable, readOptions, type Duration, type Numeric } from '../base/input.js';
+import { Loan, type LoanSlot } from './loan.js';
 import type { Pool } from './pool.js';
+import { borrow, type ResourceSource } from './source.js';
+import { runTask, type AnyTask } from './task-runner.js';
+import { ACQUIRE_READERS } from './waiter.js';
 
 /** One loan of one resource. Once it is over, its methods have no effect, whoever holds the resource by then. */
 export interface Lease<T> extends Disposable, AsyncDisposable {
@@ -17,100 +22,88 @@ export interface Lease<T> extends Disposable, AsyncDisposable {
   destroy(callback?: Callback): Promise<void>;
 }
 
-/** What a loan is a loan of: a resource's slot in a pool, or one sharer's place on it. */
-export interface Seat<T> {
-  readonly resource: T;
-  /** The resource as a settled promise, so that an immediate acquire allocates nothing. */
-  readonly promise: Promise<T>;
-  /** Set when the resource is not to be used again. */
-  readonly doom?: DestroyReason;
-  loan: Loan<T> | undefined;
-  readonly engine: Keeper<T>;
+/** The work that `use` runs. Like a hook, it returns a value or a promise, or declares the callback and calls it. */
+export type Task<T, R> = (resource: T, lease: Lease<T>, callback: HookCallback<R>) => R | PromiseLike<R> | void;
+
+/** The options of `acquire`, `lease` and `use`. They govern the wait for a resource, not what is done with it. */
+export interface AcquireOptions {
+  /** The deadline of this call. Default: `acquisitionTimeout`. */
+  timeout?: Duration;
+  /** Gives up the wait, which then rejects with `signal.reason`. */
+  signal?: AbortSignal;
+  /** The lowest is served first, and equals in order of arrival. Default: 0. */
+  priority?: Numeric;
 }
 
-/** Where a seat goes back to. */
-export interface Keeper<T> {
-  readonly pool: Pool<T>;
-  release(seat: Seat<T>): boolean;
-  retire(seat: Seat<T>, reason: DestroyReason, cause?: unknown): Promise<void>;
+/** A lease on what `take` gave, if it gave anything. */
+export function leaseOf<T>(slot: LoanSlot<T> | undefined): Lease<T> | undefined {
+  return slot && (new Loan(slot) satisfies Omit<Lease<T>, 'pool'> as unknown as Lease<T>);
 }
 
-/** The `use` that is running a task on a loan. */
-export interface Holder {
-  /** Whether the task may be abandoned and run again elsewhere. */
-  readonly repeatable: boolean;
-  /** The library has taken the loan back, so stop waiting for the task. */
-  revoked(reason: RevokedError): void;
+/** `acquire` or `lease` on a caller's own arguments. */
+export function performBorrow<T, V>(
+  source: ResourceSource<T>,
+  method: 'acquire' | 'lease',
+  options: unknown,
+  callback: unknown,
+): Promise<V> {
+  const action = (given: unknown): Promise<V> =>
+    borrow(source, given === undefined ? given : readOptions(method, given, ACQUIRE_READERS), method === 'lease');
+  return perform(action, options, callback);
 }
 
-/** The implementation of `Lease`. The loan lasts while its seat points to it. */
-export class Loan<T> implements Lease<T> {
-  readonly resource: T;
-  readonly #seat: Seat<T>;
-  #holder: Holder | undefined;
-  #controller: AbortController | undefined;
-  #loss: RevokedError | undefined;
+/** Checks the options of `use`, and runs the task. */
+type UseWithOptions = <T, R>(source: ResourceSource<T>, task: AnyTask, options: unknown) => Promise<R>;
 
-  constructor(seat: Seat<T>) {
-    this.resource = seat.resource;
-    this.#seat = seat;
-    seat.loan = this;
+const useOnce: UseWithOptions = (source, task, options) =>
+  runTask(source, task, options === undefined ? options : readOptions('use', options, ACQUIRE_READERS));
+
+/** `use` on a caller's own arguments. */
+export function performUse<T, R>(
+  source: ResourceSource<T>,
+  task: unknown,
+  options: unknown,
+  callback: unknown,
+  use = useOnce,
+): Promise<R> {
+  return perform((given) => use<T, R>(source, callable(task, 'The task of use'), given), options, callback);
+}
+
+/** The three ways to borrow, which `Pool` and `Balancer` share. `U` is the options of `use`. */
+export abstract class Lender<T, Events extends Record<keyof Events, unknown[]>, U> extends EventEmitter<Events> {
+  readonly #source: ResourceSource<T>;
+  readonly #useWithOptions: UseWithOptions;
+
+  /** @internal */
+  constructor(source: ResourceSource<T>, useWithOptions = useOnce) {
+    super();
+    this.#source = source;
+    this.#useWithOptions = useWithOptions;
   }
 
-  get pool(): Pool<T> {
-    return this.#seat.engine.pool;
+  /** Borrows a resource, which must be given to `release` or `destroy` afterwards. */
+  acquire(callback?: Callback<T>): Promise<T>;
+  acquire(options: AcquireOptions | undefined, callback?: Callback<T>): Promise<T>;
+  acquire(options?: unknown, callback?: unknown): Promise<T> {
+    if (options === undefined && callback === undefined) return borrow(this.#source, undefined, false);
+    return performBorrow(this.#source, 'acquire', options, callback);
   }
 
-  get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.#loss !== undefined) this.#controller.abort(this.#loss);
-    return this.#controller.signal;
+  /** Borrows a resource as a `Lease`, which is safe to release twice and works with `using`. */
+  lease(callback?: Callback<Lease<T>>): Promise<Lease<T>>;
+  lease(options: AcquireOptions | undefined, callback?: Callback<Lease<T>>): Promise<Lease<T>>;
+  lease(options?: unknown, callback?: unknown): Promise<Lease<T>> {
+    if (options === undefined && callback === undefined) return borrow(this.#source, undefined, true);
+    return performBorrow(this.#source, 'lease', options, callback);
   }
 
-  release(): boolean {
-    const seat = this.#seat;
-    return seat.loan === this && seat.engine.release(seat);
-  }
-
-  destroy(callback?: Callback): Promise<void> {
-    return performPlain(async () => {
-      const seat = this.#seat;
-      if (seat.loan !== this) return;
-      seat.loan = undefined;
-      await keepAlive(seat.engine.retire(seat, 'requested'));
-    }, callback);
-  }
-
-  [Symbol.dispose](): void {
-    this.release();
-  }
-
-  async [Symbol.asyncDispose](): Promise<void> {
-    this.release();
-  }
-
-  // The library's side of a loan is static, so that it is not on the object that users hold.
-
-  static seatOf<T>(loan: Loan<T>): Seat<T> {
-    return loan.#seat;
-  }
-
-  static isLost<T>(loan: Loan<T>): boolean {
-    return loan.#loss !== undefined;
-  }
-
-  static hold<T>(loan: Loan<T>, holder: Holder | undefined): void {
-    loan.#holder = holder;
-  }
-
-  static isRepeatable<T>(loan: Loan<T> | undefined): boolean {
-    return loan !== undefined && loan.#holder?.repeatable === true;
-  }
-
-  /** Tells the borrower that the loan has ended. `taken` is true if that was the library's decision. */
-  static lose<T>(loan: Loan<T>, reason: RevokedError, taken: boolean): void {
-    loan.#loss = reason;
-    if (taken) loan.#holder?.revoked(reason);
-    loan.#controller?.abort(reason);
+  /** Runs `task` on a resource, always releases it, and gives the task's outcome. */
+  use<R = void>(task: Task<T, R>, callback?: Callback<R>): Promise<R>;
+  use<R = void>(task: Task<T, R>, options: U | undefined, callback?: Callback<R>): Promise<R>;
+  use<R>(task: Task<T, R>, options?: unknown, callback?: unknown): Promise<R> {
+    if (options === undefined && callback === undefined && typeof task === 'function') {
+      return runTask(this.#source, task);
+    }
+    return performUse(this.#source, task, options, callback, this.#useWithOptions);
   }
 }

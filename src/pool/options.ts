@@ -258,6 +258,8 @@ let unnamed = 0;
 /** The options of a pool as they stand. `current` is frozen, and a resize replaces it. */
 export class Settings<T> {
   current: ResolvedPoolOptions<T>;
+  /** Starts every message about the pool. */
+  readonly label: string;
   readonly #maxCreating: number | undefined;
 
   constructor(name: string | undefined, options: unknown, args: readonly unknown[]) {
@@ -274,6 +276,7 @@ export class Settings<T> {
     name = name === undefined ? (given.name ?? `pool-${++unnamed}`) : text(name, "A pool's name");
     this.current = { ...DEFAULTS, ...given, ...this.#limits(bounds), name, create, args };
     Object.freeze(this.current);
+    this.label = `Pool "${name}"`;
   }
 
   /** Checks the argument of `resize` and applies it. */

@@ -1,4 +1,5 @@
-import { Waiter, WaitQueue } from './wait-queue.js';
+import { WaitQueue } from './wait-queue.js';
+import { PromiseWaiter } from './waiter.js';
 
 /** The callers of a `ready` method, with their deadline. */
 export class Readiness {
@@ -15,7 +16,7 @@ export class Readiness {
   }
 
   wait(): Promise<void> {
-    const waiter = new Waiter(false);
+    const waiter = new PromiseWaiter(false);
     this.#queue.add(waiter);
     this.review();
     return waiter.promise as Promise<void>;

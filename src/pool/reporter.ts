@@ -1,10 +1,14 @@
 import createDebug from 'debug';
 import { formatSpan, moment, now, type Moment } from '../base/clock.js';
+import { inBackground } from '../base/context.js';
 import { emitSafely } from '../base/emitter.js';
-import type { Engine } from './engine.js';
 import { LeakError, messageOf, TimeoutError, toError } from '../base/errors.js';
-import type { DestroyReason, Slot } from './inventory.js';
-import type { Waiter } from './wait-queue.js';
+import type { Creator } from './creator.js';
+import type { Inventory, Slot } from './inventory.js';
+import type { DestroyReason } from './loan.js';
+import type { Settings } from './options.js';
+import type { WaitQueue } from './wait-queue.js';
+import type { Waiter } from './waiter.js';
 
 const debug = createDebug('spillway:pool');
 
@@ -20,67 +24,76 @@ export interface Observer {
   leaked(): void;
 }
 
+/** The object whose events these are. */
+export interface Emitter {
+  listenerCount(event: (typeof LOAN_EVENTS)[number]): number;
+}
+
 /** Everything that a pool tells the outside: events, debug lines, totals, and the wording of its timeouts and leaks. */
 export class Reporter<T> {
-  /** Whether anybody follows single loans. While not, the engine skips `lent`, `released` and `load`. */
+  /** Whether anybody follows single loans. While not, the pool skips `lent`, `released` and `load`. */
   observed = debug.enabled;
   readonly observers = new Set<Observer>();
   readonly totals = { created: 0, destroyed: 0, acquired: 0, timeouts: 0, failures: 0, leaks: 0 };
-  readonly #engine: Engine<T>;
+  emitter!: Emitter;
   #saturated = false;
   #busy = false;
   #oldestLoan: { asOf: Moment; age: number } | undefined;
 
-  constructor(engine: Engine<T>) {
-    this.#engine = engine;
-  }
+  constructor(
+    private readonly settings: Settings<T>,
+    private readonly inventory: Inventory<T>,
+    private readonly queue: WaitQueue,
+    private readonly creator: Pick<Creator<T>, 'failure' | 'quota'>,
+  ) {}
 
   /** Call when a listener for `event` is about to be added, or with no event when `observers` has changed. */
   reconsider(event?: unknown): void {
-    const { inventory, opts, queue, pool } = this.#engine;
+    const { inventory, queue, emitter } = this;
     const was = this.observed;
-    const heard = LOAN_EVENTS.some((each) => each === event || pool.listenerCount(each) > 0);
+    const heard = LOAN_EVENTS.some((each) => each === event || emitter.listenerCount(each) > 0);
     this.observed = heard || this.observers.size > 0 || debug.enabled;
     if (was) return;
-    this.#saturated = inventory.lent >= opts.max;
+    this.#saturated = inventory.lent >= this.settings.current.max;
     this.#busy = inventory.lent + queue.size > 0;
   }
 
   created(resource: T, took: number | undefined): void {
     this.totals.created++;
-    debug('%s: created a resource', this.#engine.label);
+    debug('%s: created a resource', this.settings.label);
     if (took !== undefined) for (const observer of this.observers) observer.created(took);
     this.#emit('create', resource);
   }
 
   retired(slot: Slot<T>, reason: DestroyReason): void {
     this.totals.destroyed++;
-    debug('%s: destroying a resource (%s)', this.#engine.label, reason);
+    debug('%s: destroying a resource (%s)', this.settings.label, reason);
     for (const observer of this.observers) observer.returned(slot);
     this.#emit('destroy', slot.resource, reason);
   }
 
   queued(): void {
-    if (debug.enabled) debug('%s: a caller waits; %d in the queue', this.#engine.label, this.#engine.queue.size);
+    if (debug.enabled) debug('%s: a caller waits; %d in the queue', this.settings.label, this.queue.size);
   }
 
   lent(slot: Slot<T>, waiter: Waiter | undefined): void {
-    if (debug.enabled) debug('%s: lent a resource; %d on loan', this.#engine.label, this.#engine.inventory.lent);
+    if (debug.enabled) debug('%s: lent a resource; %d on loan', this.settings.label, this.inventory.lent);
     for (const observer of this.observers) observer.lent(slot, waiter ? now() - waiter.since.start : 0);
-    this.#emit('acquire', slot.resource);
+    if (waiter === undefined) emitSafely(this.emitter, 'acquire', slot.resource);
+    else this.#emit('acquire', slot.resource);
     this.load();
   }
 
   released(slot: Slot<T>): void {
-    if (debug.enabled) debug('%s: got a resource back', this.#engine.label);
+    if (debug.enabled) debug('%s: got a resource back', this.settings.label);
     for (const observer of this.observers) observer.returned(slot);
-    this.#emit('release', slot.resource);
+    emitSafely(this.emitter, 'release', slot.resource);
   }
 
   /** Emits `saturated`, `unsaturated` and `idle` as they come true. */
   load(): void {
-    const { inventory, opts, queue } = this.#engine;
-    const saturated = inventory.lent >= opts.max || (this.#saturated && queue.size > 0);
+    const { inventory, queue } = this;
+    const saturated = inventory.lent >= this.settings.current.max || (this.#saturated && queue.size > 0);
     if (saturated !== this.#saturated) {
       this.#saturated = saturated;
       this.#emit(saturated ? 'saturated' : 'unsaturated');
@@ -93,26 +106,26 @@ export class Reporter<T> {
 
   failed(error: unknown): void {
     this.totals.failures++;
-    debug('%s: %s', this.#engine.label, messageOf(error));
+    debug('%s: %s', this.settings.label, messageOf(error));
     this.#emit('fail', toError(error));
   }
 
   leaked(slot: Slot<T>, age: number): void {
-    const { label, opts, queue } = this.#engine;
+    const { label, current: opts } = this.settings;
     const frames = slot.trace?.stack?.replace(/^.*\n/, '');
     let advice = 'The stack shows where it was acquired';
     if (frames === undefined && opts.leakTrace === false) advice = 'Set leakTrace to see where it was acquired';
     else if (frames === undefined) advice = 'Reports of loans from now on will show where they were acquired';
     const error = new LeakError(`${label}: a resource has been on loan for ${formatSpan(age)}. ${advice}`);
     error.stack = `LeakError: ${error.message}${frames === undefined ? '' : `\n${frames}`}`;
-    queue.tracing = opts.leakTrace !== false;
+    this.queue.tracing = opts.leakTrace !== false;
     this.totals.leaks++;
     for (const observer of this.observers) observer.leaked();
     if (!this.#emit('leak', error, slot.resource)) process.emitWarning(error);
   }
 
   closed(): void {
-    debug('%s: closed', this.#engine.label);
+    debug('%s: closed', this.settings.label);
     this.#emit('close');
   }
 
@@ -124,18 +137,17 @@ export class Reporter<T> {
 
   /** The error for a call that has waited `timeout` milliseconds in vain. */
   timeoutError(call: string, timeout: number): TimeoutError {
-    const { label, creator } = this.#engine;
-    const message = `${label}: ${call} timed out after ${formatSpan(timeout)}: ${this.obstacle()}`;
+    const message = `${this.settings.label}: ${call} timed out after ${formatSpan(timeout)}: ${this.obstacle()}`;
     debug('%s', message);
-    return new TimeoutError('acquire', message, creator.failure);
+    return new TimeoutError('acquire', message, this.creator.failure);
   }
 
   /** Why the pool has nothing to lend. */
   obstacle(): string {
-    const { inventory, opts, creator } = this.#engine;
+    const { inventory, creator } = this;
     const { lent, creating, checking, resetting, destroying } = inventory;
     const oldest = lent === 0 ? '' : `, the oldest for ${formatSpan(this.#oldestLoanAge())}`;
-    if (lent >= opts.max) return `all ${lent} are lent${oldest}`;
+    if (lent >= this.settings.current.max) return `all ${lent} are lent${oldest}`;
     const counts = Object.entries({ creating, checking, resetting, destroying }).filter(([, count]) => count > 0);
     const states = [...counts.map(([state, count]) => `${count} ${state}`), `${lent} lent${oldest}`].join(', ');
     if (creator.failure !== undefined) return `cannot create a resource: ${messageOf(creator.failure)} (${states})`;
@@ -145,13 +157,14 @@ export class Reporter<T> {
   /** A scan, so it is done once for all the callers that time out together. */
   #oldestLoanAge(): number {
     if (this.#oldestLoan?.asOf !== moment()) {
-      const since = this.#engine.inventory.inState('lent').reduce((at, slot) => Math.min(at, slot.since.end), now());
+      const since = this.inventory.inState('lent').reduce((at, slot) => Math.min(at, slot.since.end), now());
       this.#oldestLoan = { asOf: moment(), age: now() - since };
     }
     return this.#oldestLoan.age;
   }
 
+  /** In no caller's async context: only an immediate `acquire`, and a `release`, belong to the call that is running. */
   #emit(event: string, ...args: unknown[]): boolean {
-    return emitSafely(this.#engine.pool, event, ...args);
+    return inBackground(() => emitSafely(this.emitter, event, ...args));
   }
 }

@@ -6,7 +6,7 @@ import { DEFAULT_CHECK_INTERVAL, type Policy } from './options.js';
 const FIRST_PROBE = 50;
 
 /** The server whose health is judged. */
-export interface Patient {
+export interface HealthTarget {
   /** Whether it is checked while it is up. */
   readonly checked: boolean;
   /** Runs one check or probe. Gives the error if it fails; never rejects. */
@@ -18,12 +18,12 @@ export interface Patient {
 }
 
 /** The rule that calls a server down or up, and the schedule of its checks and probes, which run one at a time. */
-export class Health {
+export class HealthMonitor {
   up = true;
   /** When `up` last changed. For people to read; no deadline depends on it. */
   since = new Date();
   lastError: Error | undefined;
-  readonly #patient: Patient;
+  readonly #target: HealthTarget;
   readonly #policy: Pick<Policy, 'checkInterval' | 'fall' | 'rise'>;
   readonly #stopped = new AbortController();
   /** The results in a row that speak against `up`. */
@@ -35,8 +35,8 @@ export class Health {
   #examination: Promise<void> | undefined;
   #cancel: (() => void) | undefined;
 
-  constructor(patient: Patient, policy: Pick<Policy, 'checkInterval' | 'fall' | 'rise'>) {
-    this.#patient = patient;
+  constructor(target: HealthTarget, policy: Pick<Policy, 'checkInterval' | 'fall' | 'rise'>) {
+    this.#target = target;
     this.#policy = policy;
   }
 
@@ -53,7 +53,7 @@ export class Health {
     this.lastError = cause;
     this.#streak = 0;
     this.#epoch++;
-    if (this.up) this.#turn(cause);
+    if (this.up) this.#flip(cause);
   }
 
   /** Examines the server now, or joins the examination in flight. */
@@ -61,7 +61,7 @@ export class Health {
     if (this.#stopped.signal.aborted) return Promise.resolve();
     const epoch = this.#epoch;
     if (this.#examination === undefined) this.#examinedAt = now();
-    return (this.#examination ??= this.#patient.examine(this.#stopped.signal).then((error) => {
+    return (this.#examination ??= this.#target.examine(this.#stopped.signal).then((error) => {
       this.#examination = undefined;
       if (epoch === this.#epoch && !this.#stopped.signal.aborted) this.#record(error);
     }));
@@ -70,18 +70,18 @@ export class Health {
   #record(error: Error | undefined): void {
     this.lastError = error ?? this.lastError;
     this.#streak = this.up === (error === undefined) ? 0 : this.#streak + 1;
-    const needed = this.up ? this.#policy.fall : this.#patient.isLastResort() ? 1 : this.#policy.rise;
-    if (this.#streak >= needed) this.#turn(error);
+    const needed = this.up ? this.#policy.fall : this.#target.isLastResort() ? 1 : this.#policy.rise;
+    if (this.#streak >= needed) this.#flip(error);
     else if (this.up) this.#schedule(this.#examinedAt + this.#policy.checkInterval - now());
   }
 
-  #turn(cause: Error | undefined): void {
+  #flip(cause: Error | undefined): void {
     this.up = cause === undefined;
     this.since = new Date();
     this.#streak = 0;
     this.#schedule(this.#policy.checkInterval);
-    if (cause === undefined) this.#patient.rose();
-    else this.#patient.fell(cause);
+    if (cause === undefined) this.#target.rose();
+    else this.#target.fell(cause);
   }
 
   #schedule(delay: number): void {
@@ -101,7 +101,7 @@ export class Health {
         return false;
       };
       this.#cancel = retryWithBackoff(probe, { min: Math.min(FIRST_PROBE, max), max, factor: 2 });
-    } else if (this.#patient.checked && this.#policy.checkInterval > 0) {
+    } else if (this.#target.checked && this.#policy.checkInterval > 0) {
       const timer = backgroundTimer(() => void this.examine(), Math.max(0, delay));
       this.#cancel = () => clearTimeout(timer);
     }

@@ -1,19 +1,18 @@
-import type { Engine } from '../pool/engine.js';
-import type { Slot } from '../pool/inventory.js';
+import type { PoolBackend, Slot } from '../pool/internal.js';
 import type { Member } from './member.js';
 import type { Policy } from './options.js';
 import { Tier } from './tier.js';
 
 /** A balancer's members by tier, and the rule that picks one. */
-export class Roster<T> {
-  readonly members = new Map<Engine<T>, Member<T>>();
+export class MemberTable<T> {
+  readonly members = new Map<PoolBackend<T>, Member<T>>();
   /** The tier in use; none while every member is down. */
-  serving: Tier<T> | undefined;
+  serving: Tier<Member<T>> | undefined;
   /** The other tiers that have a member up, best first, if overflow is on. */
-  #overflow: Array<Tier<T>> = [];
-  #tiers: Array<Tier<T>> = [];
+  #overflow: Array<Tier<Member<T>>> = [];
+  #tiers: Array<Tier<Member<T>>> = [];
   /** Pools that were removed while they had loans out. */
-  readonly #departed = new Set<Engine<T>>();
+  readonly #removed = new Set<PoolBackend<T>>();
   /** Spares a release the search through every pool. */
   readonly #known = new WeakMap<object, Slot<T>>();
 
@@ -26,16 +25,27 @@ export class Roster<T> {
     return member;
   }
 
+  /** The member that lent `slot`, unless that has been removed. */
+  memberOf(slot: Slot<T>): Member<T> | undefined {
+    return this.members.get(slot.owner as PoolBackend<T>);
+  }
+
+  /** Whether a caller who came now could be sent to the member that lent `slot`. */
+  isInUse(slot: Slot<T>): boolean {
+    const role = this.memberOf(slot)?.role;
+    return role === 'serving' || (role === 'overflow' && this.serving?.peek() === undefined);
+  }
+
   /** The tier of `priority`, which is made if need be. */
-  tier(priority: number): Tier<T> {
+  tier(priority: number): Tier<Member<T>> {
     let tier = this.#tiers.find((each) => each.priority === priority);
-    if (tier === undefined) this.#tiers.push((tier = new Tier(priority)));
+    if (tier === undefined) this.#tiers.push((tier = new Tier<Member<T>>(priority)));
     return tier;
   }
 
   add(member: Member<T>): void {
-    this.members.set(member.engine, member);
-    this.#departed.delete(member.engine);
+    this.members.set(member.backend, member);
+    this.#removed.delete(member.backend);
     member.tier.members.add(member);
   }
 
@@ -47,24 +57,24 @@ export class Roster<T> {
 
   remove(member: Member<T>): void {
     this.#unlist(member);
-    this.members.delete(member.engine);
-    for (const engine of this.#departed) if (engine.inventory.lent === 0) this.#departed.delete(engine);
-    if (member.engine.inventory.lent > 0) this.#departed.add(member.engine);
+    this.members.delete(member.backend);
+    for (const backend of this.#removed) if (backend.inventory.lent === 0) this.#removed.delete(backend);
+    if (member.backend.inventory.lent > 0) this.#removed.add(member.backend);
   }
 
-  /** Works out the tier in use and each member's duty. `settled` is false until the balancer has been put to work. */
-  assignDuties(settled: boolean): void {
+  /** Works out the tier in use and each member's role. `started` is false until the balancer has been put to work. */
+  assignRoles(started: boolean): void {
     this.#tiers = this.#tiers.filter((tier) => tier.members.size > 0).sort((a, b) => a.priority - b.priority);
     const up = this.#tiers.filter((tier) => tier.up);
-    const stays = settled && !this.policy.failback && this.serving?.up === true;
+    const stays = started && !this.policy.failback && this.serving?.up === true;
     if (!stays) this.serving = up[0];
     this.#overflow = this.policy.overflow ? up.filter((tier) => tier !== this.serving) : [];
     for (const member of this.members.values()) {
-      if (!member.up) member.duty = 'none';
-      else if (member.tier === this.serving) member.duty = 'serving';
-      else member.duty = this.policy.overflow ? 'overflow' : 'none';
+      if (!member.up) member.role = 'none';
+      else if (member.tier === this.serving) member.role = 'serving';
+      else member.role = this.policy.overflow ? 'overflow' : 'none';
 
-      if (member.duty === 'none') member.tier.leave(member);
+      if (member.role === 'none') member.tier.leave(member);
       else member.tier.join(member);
     }
   }
@@ -77,8 +87,8 @@ export class Roster<T> {
 
   #search(resource: T): Slot<T> | undefined {
     let found: Slot<T> | undefined;
-    for (const engine of [...this.members.keys(), ...this.#departed]) {
-      found = engine.inventory.slots.get(resource) ?? found;
+    for (const backend of [...this.members.keys(), ...this.#removed]) {
+      found = backend.inventory.slots.get(resource) ?? found;
       if (found?.state === 'lent') break;
     }
     if (found !== undefined && Object(resource) === resource) this.#known.set(resource as object, found);
@@ -86,7 +96,7 @@ export class Roster<T> {
   }
 
   #unlist(member: Member<T>): void {
-    member.duty = 'none';
+    member.role = 'none';
     member.tier.leave(member);
     member.tier.members.delete(member);
   }

@@ -1,0 +1,88 @@
+import { moment, type Moment } from '../base/clock.js';
+import type { RevokedError } from '../base/errors.js';
+import { List } from '../base/list.js';
+import { Loan } from '../pool/internal.js';
+import type { DestroyReason, LoanListener, LoanOwner, LoanSlot, Slot } from '../pool/internal.js';
+
+/** One sharer's part of a `SharedLoan`. */
+export class Share<T> implements LoanSlot<T> {
+  previous: Share<T> | undefined = undefined;
+  next: Share<T> | undefined = undefined;
+  loan: Loan<T> | undefined = undefined;
+  readonly since: Moment = moment();
+
+  constructor(
+    readonly owner: LoanOwner<T>,
+    readonly slot: Slot<T>,
+  ) {}
+
+  get resource(): T {
+    return this.slot.resource;
+  }
+
+  get promise(): Promise<T> {
+    return this.slot.promise;
+  }
+
+  get retireReason(): DestroyReason | undefined {
+    return this.slot.retireReason;
+  }
+}
+
+/** One loan from a pool, divided among sharers. It goes back with the last of them. */
+export class SharedLoan<T> implements LoanOwner<T>, LoanListener {
+  readonly repeatable = false;
+  readonly slot: Slot<T>;
+  /** The oldest is first. */
+  readonly #shares = new List<Share<T>>();
+
+  /** `onShrink` hears that it has fewer sharers, before any function of the user's does. */
+  constructor(
+    private readonly loan: Loan<T>,
+    private readonly onShrink: (loan: SharedLoan<T>) => void,
+  ) {
+    this.slot = Loan.slotOf(loan) as Slot<T>;
+    Loan.listen(loan, this);
+  }
+
+  get pool(): LoanOwner<T>['pool'] {
+    return this.loan.pool;
+  }
+
+  get size(): number {
+    return this.#shares.size;
+  }
+
+  add(): Share<T> {
+    const share = new Share(this, this.slot);
+    this.#shares.push(share);
+    return share;
+  }
+
+  release(share: Share<T>): boolean {
+    const shares = this.#shares;
+    share.loan = undefined;
+    shares.remove(share);
+    const oldest = shares.first;
+    // A leak is one sharer that stays too long, and not a resource that is always busy.
+    if (oldest !== undefined && this.slot.loan === this.loan) this.slot.since = oldest.since;
+    this.onShrink(this);
+    if (oldest === undefined) this.loan.release();
+    return true;
+  }
+
+  retire(_share: Share<T>, reason: DestroyReason, cause?: unknown): Promise<void> {
+    return this.slot.owner.retire(this.slot, reason, cause);
+  }
+
+  lost(reason: RevokedError, revoked: boolean): void {
+    const loans = [...this.#shares].map((share) => {
+      const { loan } = share;
+      share.loan = undefined;
+      this.#shares.remove(share);
+      return loan;
+    });
+    this.onShrink(this);
+    for (const loan of loans) if (loan !== undefined) Loan.lose(loan, reason, revoked);
+  }
+}

@@ -1,0 +1,119 @@
+import { performPlain, type Callback } from '../base/callbacks.js';
+import { keepAlive } from '../base/clock.js';
+import { inBackground } from '../base/context.js';
+import type { RevokedError } from '../base/errors.js';
+
+/** Why a resource was destroyed. */
+export type DestroyReason =
+  | 'requested'
+  | 'died'
+  | 'broken'
+  | 'check'
+  | 'reset'
+  | 'idle'
+  | 'lifetime'
+  | 'uses'
+  | 'cleared'
+  | 'surplus'
+  | 'late'
+  | 'revoked'
+  | 'drained';
+
+/** What a loan is a loan of: a resource's slot in a pool, or one sharer's part of it. */
+export interface LoanSlot<T> {
+  readonly resource: T;
+  /** The resource as a settled promise, so that an immediate acquire allocates nothing. */
+  readonly promise: Promise<T>;
+  /** Set when the resource is not to be lent again. */
+  readonly retireReason: DestroyReason | undefined;
+  loan: Loan<T> | undefined;
+  readonly owner: LoanOwner<T>;
+}
+
+/** Where a loan goes back to. */
+export interface LoanOwner<T> {
+  /** The `Pool` that the resource belongs to. */
+  readonly pool: { readonly opts: { readonly isBroken?: (error: Error) => boolean } };
+  release(slot: LoanSlot<T>): boolean;
+  retire(slot: LoanSlot<T>, reason: DestroyReason, cause?: unknown): Promise<void>;
+}
+
+/** The part of the library that holds a loan on a caller's behalf. */
+export interface LoanListener {
+  /** Whether its task may be abandoned and run again elsewhere. */
+  readonly repeatable: boolean;
+  /** The loan has ended without a release. `revoked` is true if that was the library's decision. */
+  lost(reason: RevokedError, revoked: boolean): void;
+}
+
+/** The implementation of `Lease`. The loan lasts while its slot points to it. */
+export class Loan<T> {
+  readonly resource: T;
+  readonly #slot: LoanSlot<T>;
+  #listener: LoanListener | undefined;
+  #controller: AbortController | undefined;
+  #loss: RevokedError | undefined;
+
+  constructor(slot: LoanSlot<T>) {
+    this.resource = slot.resource;
+    this.#slot = slot;
+    slot.loan = this;
+  }
+
+  get pool(): LoanOwner<T>['pool'] {
+    return this.#slot.owner.pool;
+  }
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#loss !== undefined) this.#controller.abort(this.#loss);
+    return this.#controller.signal;
+  }
+
+  release(): boolean {
+    const slot = this.#slot;
+    return slot.loan === this && slot.owner.release(slot);
+  }
+
+  destroy(callback?: Callback): Promise<void> {
+    return performPlain(async () => {
+      const slot = this.#slot;
+      if (slot.loan !== this) return;
+      slot.loan = undefined;
+      await keepAlive(slot.owner.retire(slot, 'requested'));
+    }, callback);
+  }
+
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.release();
+  }
+
+  // The library's side of a loan is static, so that it is not on the object that users hold.
+
+  static slotOf<T>(loan: Loan<T>): LoanSlot<T> {
+    return loan.#slot;
+  }
+
+  static isLost<T>(loan: Loan<T>): boolean {
+    return loan.#loss !== undefined;
+  }
+
+  static listen<T>(loan: Loan<T>, listener: LoanListener | undefined): void {
+    loan.#listener = listener;
+  }
+
+  static isRepeatable<T>(loan: Loan<T> | undefined): boolean {
+    return loan !== undefined && loan.#listener?.repeatable === true;
+  }
+
+  /** Tells the borrower that the loan has ended. */
+  static lose<T>(loan: Loan<T>, reason: RevokedError, revoked: boolean): void {
+    loan.#loss = reason;
+    loan.#listener?.lost(reason, revoked);
+    inBackground(() => loan.#controller?.abort(reason));
+  }
+}
