@@ -38,7 +38,7 @@ async function node() {
 }
 
 // An ES bundle from esbuild needs this for any CommonJS package that loads a part of Node, as pg and mysql2 do.
-const REQUIRE = `--banner:js=import { createRequire as __create } from 'node:module'; const require = __create(import.meta.url);`;
+const REQUIRE = `--banner:js=import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);`;
 
 async function esbuild() {
   for (const [entry, file, ...flags] of [

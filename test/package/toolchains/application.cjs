@@ -34,7 +34,7 @@ module.exports = async ({ core, net, patterns, leases, redis, dynamodb, otel, po
   await assert.rejects(files.acquire({ timeout: 500 }), (error) => error.cause.code === 'ENOENT');
   await files.drain({ force: true });
 
-  assert.equal(await patterns.limit(1).use(() => 3), 3);
+  assert.equal(await patterns.limit(1).run(() => 3), 3);
   assert.equal(await new leases.LeasePool({ resources: ['a'] }).use((key) => key), 'a');
   assert.throws(() => new redis.RedisDriver({}), /ioredis/);
   assert.throws(() => new dynamodb.DynamoDBDriver({}, 'table'), /DynamoDBClient/);
