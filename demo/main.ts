@@ -5,22 +5,26 @@ import { parseArgs } from 'node:util';
 import { startPostgres } from '../harness/postgres';
 import { Sandbox } from '../harness/sandbox';
 import { drawChart } from './chart';
-import { runScenario } from './scenario';
+import { runScenario, type Entry } from './scenario';
 
 const { values } = parseArgs({ options: { chart: { type: 'string' } } });
 const sandbox = new Sandbox();
-let interrupted;
-const interrupt = (signal) =>
+let interrupted: Promise<never> | undefined;
+const interrupt = (signal: NodeJS.Signals): Promise<never> =>
   (interrupted ??= sandbox.close().then(() => process.exit(128 + constants.signals[signal])));
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, interrupt);
 process.stdout.on('error', () => interrupt('SIGPIPE'));
 
-const seconds = (ms, digits = 2) => `${(ms / 1000).toFixed(digits)} s`;
-const cells = (counts) => counts.map((count) => String(count || '.').padStart(5)).join('');
+const seconds = (ms: number, digits = 2): string => `${(ms / 1000).toFixed(digits)} s`;
+const cells = (counts: Array<number | string>): string =>
+  counts.map((count) => String(count || '.').padStart(5)).join('');
 
-function show({ at, reads, writes, fault, event }) {
-  const line = reads ? `${cells(reads)}   ${cells(writes)}` : fault ? `  >> ${fault}` : `     event: ${event}`;
-  if (!interrupted) console.log(`${seconds(at, 1).padStart(7)}${line}`);
+function show(entry: Entry): void {
+  const line =
+    entry.kind === 'tick'
+      ? `${cells(entry.reads)}   ${cells(entry.writes)}`
+      : `${entry.kind === 'fault' ? '  >>' : '     event:'} ${entry.text}`;
+  if (!interrupted) console.log(`${seconds(entry.at, 1).padStart(7)}${line}`);
 }
 
 try {

@@ -1,11 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openShop } from '../examples/postgres-failover';
-import { failures, slowest, startLoad, timeToServe } from '../harness/load';
+import type { Fleet, Server } from '../harness/fleet';
+import { failures, slowest, startLoad, timeToServe, type Result } from '../harness/load';
 
 const TICK = 500;
 
+/** The queries that each server answered in half a second. */
+export type Tick = { kind: 'tick'; reads: number[]; writes: number[] };
+/** A `fault` is what is done to a server, and an `event` is what the cluster reports. */
+export type Remark = { kind: 'fault' | 'event'; text: string };
+/** `at` is the milliseconds since the start. */
+export type Entry = (Tick | Remark) & { at: number };
+export type Run = Awaited<ReturnType<typeof runScenario>>;
+
+type Trio = [Server, Server, Server];
+type Step = [second: number, fault?: string, cause?: () => unknown];
+
 /** What happens, by the second at which it does. */
-const story = ([db1, db2, db3]) => [
+const story = ([db1, db2, db3]: Trio): Step[] => [
   [2, 'db2 crashes', () => db2.proxy.crash()],
   [4, 'db2 returns', () => db2.proxy.restore()],
   [6.5, 'db2 freezes', () => db2.proxy.freeze()],
@@ -16,20 +28,26 @@ const story = ([db1, db2, db3]) => [
   [21],
 ];
 
-const tally = (names, results) => names.map((name) => results.filter((result) => result.server === name).length);
+const tally = (names: string[], results: Result[]): number[] =>
+  names.map((name) => results.filter((result) => result.server === name).length);
 
 /** Runs a steady load through the faults. `show` hears each `tick`, `fault` and `event` as it comes. */
-export async function runScenario({ servers, url }, show) {
+export async function runScenario(fleet: Fleet, show: (entry: Entry) => void) {
+  const servers = fleet.servers as Trio;
   const names = servers.map((server) => server.name);
-  const shop = openShop(url());
+  const shop = openShop(fleet.url());
   await shop.db.ready();
   const start = performance.now();
-  const log = [];
-  const note = (entry) => show(log[log.push({ ...entry, at: performance.now() - start }) - 1]);
-  for (const event of ['down', 'up', 'primary']) {
-    shop.db.on(event, ({ port, role }) => {
+  const log: Entry[] = [];
+  const note = (what: Tick | Remark): void => {
+    const entry = { ...what, at: performance.now() - start };
+    log.push(entry);
+    show(entry);
+  };
+  for (const event of ['down', 'up', 'primary'] as const) {
+    shop.db.on(event, ({ port, role }: { port: number; role: string }) => {
       const remark = role === 'deposed' ? ' (deposed, so it gets no queries)' : '';
-      note({ event: `${event} ${servers.find((server) => server.port === port).name}${remark}` });
+      note({ kind: 'event', text: `${event} ${servers.find((server) => server.port === port)?.name}${remark}` });
     });
   }
 
@@ -38,6 +56,7 @@ export async function runScenario({ servers, url }, show) {
   const counted = { reads: 0, writes: 0 };
   const ticker = setInterval(() => {
     note({
+      kind: 'tick',
       reads: tally(names, reads.results.slice(counted.reads)),
       writes: tally(names, writes.results.slice(counted.writes)),
     });
@@ -45,18 +64,20 @@ export async function runScenario({ servers, url }, show) {
   }, TICK);
   for (const [second, fault, cause] of story(servers)) {
     await sleep(start + second * 1000 + 50 - performance.now());
-    if (fault) note({ fault });
+    if (fault) note({ kind: 'fault', text: fault });
     await cause?.();
   }
   clearInterval(ticker);
   const hanging = (await reads.stop()) + (await writes.stop());
   await shop.db.end({ force: true });
 
-  const timesOf = (fault) => log.filter((entry) => entry.fault === fault).map((entry) => entry.at + start);
-  const [[crash], [promotion]] = [timesOf('db1 crashes'), timesOf('db2 is promoted')];
+  const timesOf = (fault: string): number[] =>
+    log.filter((entry) => entry.kind === 'fault' && entry.text === fault).map((entry) => entry.at + start);
+  const [crash, promotion] = [timesOf('db1 crashes')[0]!, timesOf('db2 is promoted')[0]!];
   // The crash reaches the client a moment after it happens, and a write sent in that moment is in flight too.
   const inFlight = failures(writes.results).filter(({ sent, at }) => sent < crash + 100 && at > crash);
-  const [{ twice }] = await servers[1].admin('select (count(*) - count(distinct id))::int as twice from items');
+  const [row] = await servers[1].admin('select count(*) - count(distinct id) as twice from items');
+  const twice = Number(row!.twice);
   const summary = {
     reads: reads.results.length,
     failedReads: failures(reads.results).length,
