@@ -32,9 +32,10 @@ export async function waitUntil<T>(
   what: string,
   attempt: () => T | Falsy | Promise<T | Falsy>,
   seconds = 30,
+  interval = 25,
 ): Promise<T> {
   let last: unknown;
-  for (const deadline = performance.now() + seconds * 1000; performance.now() < deadline; await sleep(25)) {
+  for (const deadline = performance.now() + seconds * 1000; performance.now() < deadline; await sleep(interval)) {
     try {
       const result = await attempt();
       if (result) return result;
