@@ -2,7 +2,7 @@ import type * as Sdk from '@aws-sdk/client-dynamodb';
 import { invalid, text } from '../base/input.js';
 import { loadPeer } from '../base/peer.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
-import { FORMAT, survey, unknownFormat, type LeaseRecord } from './records.js';
+import { FORMAT, rankCandidates, unknownFormat, type LeaseRecord } from './records.js';
 import requireSdk from './require-dynamodb.cjs';
 
 const { BatchGetItemCommand, UpdateItemCommand } = loadPeer<typeof Sdk>(
@@ -41,7 +41,7 @@ export class DynamoDBDriver implements LeaseDriver {
   async acquire(request: LeaseRequest): Promise<LeaseGrant> {
     const { holder } = request;
     const { records, unread } = await this.#read(request.candidates.map(({ key }) => key));
-    const { free, retryIn } = survey(request, records, Date.now());
+    const { free, retryIn } = rankCandidates(request, records, Date.now());
     for (const { key, ttl } of free.filter((candidate) => !unread.has(candidate.key))) {
       // The last clause lets the SDK repeat a write whose answer was lost.
       const taken = await this.#update(

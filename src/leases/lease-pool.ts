@@ -2,12 +2,13 @@ import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
 import { perform, type Callback } from '../base/callbacks.js';
 import type { DrainOptions } from '../base/closing.js';
+import { emitSafely } from '../base/emitter.js';
 import { callHook, type HookCallback } from '../base/hooks.js';
 import { abortSignal, callable, duration, readOptions, type Duration, type Readers } from '../base/input.js';
-import type { LineTerms } from './line.js';
-import { Office, type LeasePoolStats } from './office.js';
+import type { LeaseWaitSettings } from './queue.js';
+import { LeaseManager, type LeasePoolStats } from './manager.js';
 import { readLeaseSettings, type LeasePoolOptions } from './options.js';
-import { Tenure, type TimedLease } from './tenure.js';
+import { HeldLease, type TimedLease } from './held-lease.js';
 
 /** The options of `lease` and `use`. */
 export interface LeaseOptions {
@@ -31,7 +32,7 @@ export interface LeasePoolEvents {
 
 type LeaseTask<T, R> = (resource: T, lease: TimedLease<T>, callback: HookCallback<R>) => R | PromiseLike<R> | void;
 
-const TERMS: Readers<Omit<LineTerms, 'priority'>> = {
+const WAIT_READERS: Readers<Omit<LeaseWaitSettings, 'priority'>> = {
   ttl: duration,
   timeout: duration,
   signal: abortSignal,
@@ -40,18 +41,18 @@ const TERMS: Readers<Omit<LineTerms, 'priority'>> = {
 
 /** A fixed set of named things, each held by one caller at a time among all the processes that share a driver. */
 export class LeasePool<T> extends EventEmitter<LeasePoolEvents> {
-  readonly #office: Office<T>;
+  readonly #manager: LeaseManager<T>;
 
   constructor(options: LeasePoolOptions<T>) {
     super();
-    this.#office = new Office(readLeaseSettings(options), this);
+    this.#manager = new LeaseManager(readLeaseSettings(options), (event, detail) => emitSafely(this, event, detail));
   }
 
   /** Waits for a resource. The lease ends at its ttl unless it is extended. */
   lease(callback?: Callback<TimedLease<T>>): Promise<TimedLease<T>>;
   lease(options: LeaseOptions | undefined, callback?: Callback<TimedLease<T>>): Promise<TimedLease<T>>;
   lease(options?: unknown, callback?: unknown): Promise<TimedLease<T>> {
-    return perform((given) => this.#office.lease(readOptions('lease', given, TERMS)), options, callback);
+    return perform((given) => this.#manager.lease(readOptions('lease', given, WAIT_READERS)), options, callback);
   }
 
   /** A resource that is free now, or `undefined`. It never jumps this process's line. */
@@ -62,7 +63,7 @@ export class LeasePool<T> extends EventEmitter<LeasePoolEvents> {
   ): Promise<TimedLease<T> | undefined>;
   tryLease(options?: unknown, callback?: unknown): Promise<TimedLease<T> | undefined> {
     const action = (given: unknown): Promise<TimedLease<T> | undefined> =>
-      this.#office.tryLease(readOptions<{ ttl: number }>('tryLease', given, { ttl: duration }).ttl);
+      this.#manager.tryLease(readOptions<{ ttl: number }>('tryLease', given, { ttl: duration }).ttl);
     return perform(action, options, callback);
   }
 
@@ -72,9 +73,9 @@ export class LeasePool<T> extends EventEmitter<LeasePoolEvents> {
   use<R>(task: LeaseTask<T, R>, options?: unknown, callback?: unknown): Promise<R> {
     const action = async (given: unknown): Promise<R> => {
       callable(task, 'The task of use');
-      const lease = await this.#office.lease(readOptions('use', given, TERMS));
+      const lease = await this.#manager.lease(readOptions('use', given, WAIT_READERS));
       const { signal } = lease;
-      Tenure.renew(lease);
+      HeldLease.renew(lease);
       try {
         signal.throwIfAborted();
         const outcome = await new Promise<unknown>((resolve, reject) => {
@@ -93,25 +94,25 @@ export class LeasePool<T> extends EventEmitter<LeasePoolEvents> {
 
   /** Adds a resource, in this process. */
   add(resource: T): this {
-    this.#office.add(resource);
+    this.#manager.add(resource);
     return this;
   }
 
   /** Stops leasing the resource with the same key, in this process; a lease on it runs on. `false` if there is none. */
   remove(resource: T): boolean {
-    return this.#office.remove(resource);
+    return this.#manager.remove(resource);
   }
 
   /** Counts for this process. It does not ask the store. */
   stats(): LeasePoolStats {
-    return this.#office.stats();
+    return this.#manager.stats();
   }
 
   /** Refuses new callers, serves the queued, and waits for the leases. `force` or `timeout` ends those. */
   drain(callback?: Callback): Promise<void>;
   drain(options: DrainOptions | undefined, callback?: Callback): Promise<void>;
   drain(options?: unknown, callback?: unknown): Promise<void> {
-    return perform((given) => this.#office.closing.request('drain', given), options, callback);
+    return perform((given) => this.#manager.closing.request('drain', given), options, callback);
   }
 
   /** Drains, for `await using`. */
@@ -122,6 +123,6 @@ export class LeasePool<T> extends EventEmitter<LeasePoolEvents> {
   /** @internal A summary for `console.log`: resources may be secrets. */
   [inspect.custom](): string {
     const { size, lent, waiting } = this.stats();
-    return `${this.#office.label} ${inspect({ size, lent, waiting })}`;
+    return `${this.#manager.label} ${inspect({ size, lent, waiting })}`;
   }
 }

@@ -1,6 +1,6 @@
 import { now } from '../base/clock.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
-import { isHeld, survey, type LeaseRecord } from './records.js';
+import { isHeld, rankCandidates, type LeaseRecord } from './records.js';
 
 /** Keeps leases in this process. Pools that are given the same instance exclude each other. */
 export class MemoryDriver implements LeaseDriver {
@@ -8,7 +8,7 @@ export class MemoryDriver implements LeaseDriver {
   readonly #watchers = new Set<{ onRelease: () => void }>();
 
   async acquire(request: LeaseRequest): Promise<LeaseGrant> {
-    const { free, retryIn } = survey(request, this.#records, now());
+    const { free, retryIn } = rankCandidates(request, this.#records, now());
     if (free[0] === undefined) return { retryIn };
     const { key, ttl } = free[0];
     const token = (this.#records.get(key)?.token ?? 0) + 1;

@@ -1,6 +1,6 @@
 import { badInput, callable, duration, invalid, oneOf, readOptions, text } from '../base/input.js';
 import type { Duration, Readers } from '../base/input.js';
-import { POOL_ALIASES } from '../pool/options.js';
+import { POOL_ALIASES } from '../pool/internal.js';
 import type { LeaseDriver } from './driver.js';
 import { MemoryDriver } from './memory.js';
 

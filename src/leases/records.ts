@@ -17,7 +17,7 @@ export function isHeld(record: LeaseRecord | undefined, time: number): record is
 }
 
 /** The candidates that `request` may take, best first, and the time until another could be taken. */
-export function survey(
+export function rankCandidates(
   { candidates, holder, order }: LeaseRequest,
   records: ReadonlyMap<string, LeaseRecord>,
   time: number,

@@ -16,30 +16,30 @@ export interface Grant {
   readonly askedAt: number;
 }
 
-/** A driver with a deadline on every call, errors that say what failed, and care for what a failure leaves held. */
-export class Store {
+/** A driver with a deadline on every call, errors that say what failed, and the release of what a failure leaves held. */
+export class StoreClient {
   /** Why the last call failed; `undefined` if it did not. */
   failure: UnavailableError | undefined;
   readonly #retries = new Set<() => void>();
   /** The requests that failed but may have been carried out, each with when that stops mattering. */
-  readonly #doubts = new Map<LeaseRequest, number>();
+  readonly #unconfirmed = new Map<LeaseRequest, number>();
   #stopped = false;
 
   constructor(
-    readonly driver: LeaseDriver,
-    private readonly label: string,
+    private readonly driver: LeaseDriver,
+    readonly label: string,
     private readonly timeout: number,
     private readonly onFailure: (error: Error) => void,
   ) {}
 
   /** A grant, or the milliseconds after which it is worth asking again. */
   async acquire(request: Omit<LeaseRequest, 'holder'>): Promise<Grant | number> {
-    if (this.#doubts.size > 0) await this.#settleDoubts();
+    if (this.#unconfirmed.size > 0) await this.#undoUnconfirmed();
     const holder = randomUUID();
     const askedAt = now();
     const whole = { ...request, holder };
     const raw = (async () => this.driver.acquire(whole))();
-    raw.catch(() => this.#doubt(whole));
+    raw.catch(() => this.#markUnconfirmed(whole));
     try {
       const grant = await this.#call(() => raw);
       return grant.key === undefined ? grant.retryIn : { key: grant.key, token: grant.token, holder, askedAt };
@@ -61,7 +61,7 @@ export class Store {
     const attempt = (): Promise<boolean | undefined> =>
       this.#call(() => this.driver.release(key, holder)).catch(() => undefined);
     const released = await attempt();
-    if (released === undefined) this.#persist(async () => now() >= until || (await attempt()) !== undefined);
+    if (released === undefined) this.#retryInBackground(async () => now() >= until || (await attempt()) !== undefined);
     return released ?? false;
   }
 
@@ -71,18 +71,18 @@ export class Store {
   }
 
   /** Repeats `attempt` in the background until it answers `true`. */
-  #persist(attempt: () => Promise<boolean>): void {
+  #retryInBackground(attempt: () => Promise<boolean>): void {
     if (this.#stopped) return;
     const stop = retryWithBackoff(async () => (await attempt()) && this.#retries.delete(stop), BACKOFF);
     this.#retries.add(stop);
   }
 
-  #doubt(request: LeaseRequest): void {
+  #markUnconfirmed(request: LeaseRequest): void {
     const longest = request.candidates.reduce((most, { ttl }) => Math.max(most, ttl || Infinity), 0);
-    this.#doubts.set(request, now() + longest);
-    if (this.#doubts.size === 1)
-      this.#persist(() =>
-        this.#settleDoubts().then(
+    this.#unconfirmed.set(request, now() + longest);
+    if (this.#unconfirmed.size === 1)
+      this.#retryInBackground(() =>
+        this.#undoUnconfirmed().then(
           () => true,
           () => false,
         ),
@@ -90,11 +90,11 @@ export class Store {
   }
 
   /** Sends each such request again, which gives what it took if it took anything, and releases that. */
-  async #settleDoubts(): Promise<void> {
-    for (const [request, until] of this.#doubts) {
+  async #undoUnconfirmed(): Promise<void> {
+    for (const [request, until] of this.#unconfirmed) {
       const { key } = now() < until ? await this.#call(() => this.driver.acquire(request)) : {};
       if (key !== undefined) await this.#call(() => this.driver.release(key, request.holder));
-      this.#doubts.delete(request);
+      this.#unconfirmed.delete(request);
     }
   }
 

@@ -2,7 +2,7 @@ import { perform, performPlain, type Callback } from '../base/callbacks.js';
 import { backgroundTimer, keepAlive, now } from '../base/clock.js';
 import { RevokedError } from '../base/errors.js';
 import { duration, type Duration } from '../base/input.js';
-import type { Grant, Store } from './store.js';
+import type { Grant, StoreClient } from './store-client.js';
 
 /** The sole right to one resource, for a time. Once it is over, its methods have no effect. */
 export interface TimedLease<T> extends AsyncDisposable {
@@ -19,39 +19,36 @@ export interface TimedLease<T> extends AsyncDisposable {
   extend(ttl: Duration | undefined, callback?: Callback<boolean>): Promise<boolean>;
 }
 
-/** What a tenure needs from its pool. */
-export interface Landlord {
-  readonly label: string;
-  readonly store: Store;
-  /** The lease is over. `freed` settles when the store has been told, or could not be. */
-  ended(key: string, lost: boolean, freed: Promise<unknown>): void;
-}
+/** Hears that a lease is over. `freed` settles when the store has been told, or could not be. */
+type EndListener = (key: string, lost: boolean, freed: Promise<unknown>) => void;
 
-/** The implementation of `TimedLease`. */
-export class Tenure<T> implements TimedLease<T> {
+/** A lease that this process holds: its expiry, its renewals and its end. */
+export class HeldLease<T> implements TimedLease<T> {
   readonly resource: T;
   readonly key: string;
   readonly token: number;
   readonly #grant: Grant;
-  readonly #landlord: Landlord;
+  readonly #store: StoreClient;
+  readonly #onEnd: EndListener;
   readonly #controller = new AbortController();
   #ttl: number;
   #until = Infinity;
-  #over = false;
+  #ended = false;
   #renewing = false;
   #expiry: NodeJS.Timeout | undefined;
   #renewal: NodeJS.Timeout | undefined;
   /** Extensions go one at a time, so that the last to be answered is the last that the store applied. */
   #extending: Promise<unknown> = Promise.resolve();
 
-  constructor(resource: T, grant: Grant, ttl: number, landlord: Landlord) {
+  constructor(resource: T, grant: Grant, ttl: number, store: StoreClient, onEnd: EndListener) {
     this.resource = resource;
     this.key = grant.key;
     this.token = grant.token;
     this.#grant = grant;
-    this.#landlord = landlord;
+    this.#store = store;
+    this.#onEnd = onEnd;
     this.#ttl = ttl;
-    this.#lastUntil(grant.askedAt + (ttl || Infinity));
+    this.#expireAt(grant.askedAt + (ttl || Infinity));
   }
 
   get signal(): AbortSignal {
@@ -74,18 +71,18 @@ export class Tenure<T> implements TimedLease<T> {
   }
 
   /** Extends the lease at every third of its ttl, so that it outlives one failed renewal. */
-  static renew(tenure: Tenure<unknown>): void {
-    tenure.#renewing = true;
-    clearTimeout(tenure.#renewal);
-    if (tenure.#over || tenure.#ttl === 0) return;
-    const delay = Math.min(tenure.#ttl, tenure.#until - now()) / 3;
-    tenure.#renewal = backgroundTimer(() => void tenure.#extend(undefined), Math.max(delay, tenure.#ttl / 20));
+  static renew(lease: HeldLease<unknown>): void {
+    lease.#renewing = true;
+    clearTimeout(lease.#renewal);
+    if (lease.#ended || lease.#ttl === 0) return;
+    const delay = Math.min(lease.#ttl, lease.#until - now()) / 3;
+    lease.#renewal = backgroundTimer(() => void lease.#extend(undefined), Math.max(delay, lease.#ttl / 20));
   }
 
-  static revoke(tenure: Tenure<unknown>, why: string): void {
-    if (tenure.#over) return;
-    const { label, store } = tenure.#landlord;
-    void tenure.#end(new RevokedError(`${label}: the lease ${why}`, store.failure));
+  static revoke(lease: HeldLease<unknown>, why: string): void {
+    if (lease.#ended) return;
+    const { label, failure } = lease.#store;
+    void lease.#end(new RevokedError(`${label}: the lease ${why}`, failure));
   }
 
   #extend(given: number | undefined): Promise<boolean> {
@@ -94,37 +91,37 @@ export class Tenure<T> implements TimedLease<T> {
       const ttl = given ?? this.#ttl;
       const until = now() + (ttl || Infinity);
       // A shorter ttl may take effect even if the answer is lost.
-      this.#lastUntil(Math.min(this.#until, until));
-      if (!(await this.#landlord.store.extend(this.#grant, ttl))) Tenure.revoke(this, 'was lost');
-      if (this.#over) return false;
+      this.#expireAt(Math.min(this.#until, until));
+      if (!(await this.#store.extend(this.#grant, ttl))) HeldLease.revoke(this, 'was lost');
+      if (this.#ended) return false;
       this.#ttl = ttl;
-      this.#lastUntil(until);
+      this.#expireAt(until);
       return true;
     });
-    this.#extending = extension.catch(() => {}).then(() => this.#renewing && Tenure.renew(this));
+    this.#extending = extension.catch(() => {}).then(() => this.#renewing && HeldLease.renew(this));
     return extension;
   }
 
-  #lastUntil(until: number): void {
+  #expireAt(until: number): void {
     this.#until = until;
     clearTimeout(this.#expiry);
     if (until < Infinity)
-      this.#expiry = backgroundTimer(() => this.#isLive() && this.#lastUntil(until), Math.max(0, until - now()));
+      this.#expiry = backgroundTimer(() => this.#isLive() && this.#expireAt(until), Math.max(0, until - now()));
   }
 
   /** Looks at the clock, since a process that was paused runs its code before its timers. */
   #isLive(): boolean {
-    if (now() >= this.#until) Tenure.revoke(this, 'expired');
-    return !this.#over;
+    if (now() >= this.#until) HeldLease.revoke(this, 'expired');
+    return !this.#ended;
   }
 
   #end(loss: RevokedError | undefined): Promise<boolean> {
-    this.#over = true;
+    this.#ended = true;
     clearTimeout(this.#expiry);
     clearTimeout(this.#renewal);
     if (loss !== undefined) this.#controller.abort(loss);
-    const freed = this.#landlord.store.release(this.#grant, this.#until);
-    this.#landlord.ended(this.key, loss !== undefined, freed);
+    const freed = this.#store.release(this.#grant, this.#until);
+    this.#onEnd(this.key, loss !== undefined, freed);
     return freed;
   }
 }

@@ -1,13 +1,13 @@
 import createDebug from 'debug';
 import { formatSpan, keepAlive, now } from '../base/clock.js';
 import { Closing } from '../base/closing.js';
-import { emitSafely } from '../base/emitter.js';
-import { ClosedError, messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
+import { inBackground } from '../base/context.js';
+import { ClosedError, messageOf, TimeoutError } from '../base/errors.js';
 import { badInput } from '../base/input.js';
-import { Line, type Counter, type LineTerms } from './line.js';
+import { LeaseQueue, type LeaseWaitSettings } from './queue.js';
 import type { LeaseSettings } from './options.js';
-import { Store } from './store.js';
-import { Tenure, type Landlord } from './tenure.js';
+import { StoreClient } from './store-client.js';
+import { HeldLease } from './held-lease.js';
 
 const debug = createDebug('spillway:leases');
 
@@ -28,31 +28,35 @@ export interface LeasePoolStats {
 }
 
 /** The inside of a `LeasePool`: the set, the leases that this process holds, and the way to a new one. */
-export class Office<T> implements Counter, Landlord {
+export class LeaseManager<T> {
   readonly label: string;
-  readonly store: Store;
-  readonly closing = new Closing({ advance: () => this.changed(), force: () => this.#cutShort() });
-  readonly #line: Line;
+  readonly #store: StoreClient;
+  readonly closing = new Closing({ advance: () => this.#changed(), force: () => this.#force() });
+  readonly #queue: LeaseQueue<HeldLease<T>>;
   readonly #resources = new Map<string, T>();
-  readonly #tenures = new Map<string, Tenure<T>>();
+  readonly #held = new Map<string, HeldLease<T>>();
   readonly #totals = { acquired: 0, revoked: 0, timeouts: 0, failures: 0 };
   /** The calls to the store that a drain waits for. */
-  #errands = 0;
+  #pendingCalls = 0;
   #reportDue = false;
   #reported = '';
 
   constructor(
     private readonly settings: LeaseSettings<T>,
-    private readonly emitter: object,
+    private readonly emit: (event: 'fail' | 'stats', detail: Error | LeasePoolStats) => void,
   ) {
     this.label = `LeasePool "${settings.name}"`;
-    this.store = new Store(settings.driver, this.label, settings.driverTimeout, (error) => {
+    this.#store = new StoreClient(settings.driver, this.label, settings.driverTimeout, (error) => {
       this.#totals.failures++;
       debug('%s', messageOf(error));
-      emitSafely(emitter, 'fail', error);
-      this.changed();
+      emit('fail', error);
+      this.#changed();
     });
-    this.#line = new Line(settings.acquisitionTimeout, settings.driver, this);
+    this.#queue = new LeaseQueue(settings.acquisitionTimeout, settings.driver, {
+      attempt: (ttl, deliver) => this.#attempt(ttl, deliver),
+      timedOut: (timeout) => this.#timedOut(timeout),
+      changed: () => this.#changed(),
+    });
     for (const resource of settings.resources) this.add(resource);
     this.#reported = JSON.stringify(this.stats());
   }
@@ -64,102 +68,99 @@ export class Office<T> implements Counter, Landlord {
       throw badInput(`${this.label} has a resource with that key already. Each needs its own`);
     this.settings.ttlOf(resource);
     this.#resources.set(key, resource);
-    this.#line.wake();
+    this.#queue.wake();
   }
 
   remove(resource: T): boolean {
-    this.changed();
+    this.#changed();
     return this.#resources.delete(this.settings.keyOf(resource));
   }
 
   stats(): LeasePoolStats {
-    return { size: this.#resources.size, lent: this.#tenures.size, waiting: this.#line.queue.size, ...this.#totals };
+    return { size: this.#resources.size, lent: this.#held.size, waiting: this.#queue.waiters.size, ...this.#totals };
   }
 
-  async lease(terms: LineTerms): Promise<Tenure<T>> {
+  async lease(settings: LeaseWaitSettings): Promise<HeldLease<T>> {
     this.#assertOpen();
-    terms.signal?.throwIfAborted();
-    return this.#line.join(terms) as Promise<Tenure<T>>;
+    settings.signal?.throwIfAborted();
+    return this.#queue.add(settings);
   }
 
-  async tryLease(ttl: number | undefined): Promise<Tenure<T> | undefined> {
-    await this.#line.settled();
+  async tryLease(ttl: number | undefined): Promise<HeldLease<T> | undefined> {
+    await this.#queue.settled();
     this.#assertOpen();
-    let tenure: Tenure<T> | undefined;
-    if (this.#line.blocked && this.store.failure !== undefined) throw this.store.failure;
-    if (!this.#line.blocked) await keepAlive(this.attempt(ttl, (lease) => Boolean((tenure = lease as Tenure<T>))));
-    return tenure;
+    let lease: HeldLease<T> | undefined;
+    if (this.#queue.blocked && this.#store.failure !== undefined) throw this.#store.failure;
+    if (!this.#queue.blocked) await keepAlive(this.#attempt(ttl, (granted) => Boolean((lease = granted))));
+    return lease;
   }
 
-  async attempt(ttl: number | undefined, deliver: (lease: unknown) => boolean): Promise<number | undefined> {
+  async #attempt(ttl: number | undefined, deliver: (lease: HeldLease<T>) => boolean): Promise<number | undefined> {
     const { order, ttlOf } = this.settings;
-    const unheld = [...this.#resources].filter(([key]) => !this.#tenures.has(key));
+    const unheld = [...this.#resources].filter(([key]) => !this.#held.has(key));
     const candidates = unheld.map(([key, resource]) => ({ key, ttl: ttl ?? ttlOf(resource) }));
     if (candidates.length === 0) return Infinity;
     if (order === 'random') shuffle(candidates);
 
-    this.#errands++;
+    this.#pendingCalls++;
     try {
-      const grant = await this.store.acquire({ candidates, order: order === 'lru' ? order : 'given' });
+      const grant = await this.#store.acquire({ candidates, order: order === 'lru' ? order : 'given' });
       if (typeof grant === 'number') return grant;
       const { key } = grant;
+      // Only a store that has lost its data grants what this process holds. First, since the signal's listeners run.
+      if (this.#held.has(key)) HeldLease.revoke(this.#held.get(key)!, 'was lost');
       const span = candidates.find((candidate) => candidate.key === key)!.ttl;
       const until = grant.askedAt + (span || Infinity);
       if (!this.#resources.has(key) || this.closing.forced || until <= now()) {
-        await this.store.release(grant, until);
+        await this.#store.release(grant, until);
         return 0;
       }
-      // Only a store that has lost its data grants what this process holds.
-      if (this.#tenures.has(key)) Tenure.revoke(this.#tenures.get(key)!, 'was lost');
-      const tenure = new Tenure(this.#resources.get(key)!, grant, span, this);
-      this.#tenures.set(key, tenure);
+      const lease = new HeldLease(this.#resources.get(key)!, grant, span, this.#store, this.#ended);
+      this.#held.set(key, lease);
       debug('%s: leased a resource, token %d', this.label, grant.token);
-      if (deliver(tenure)) this.#totals.acquired++;
-      else await tenure.release();
+      if (deliver(lease)) this.#totals.acquired++;
+      else await lease.release();
       return undefined;
     } finally {
-      this.#errands--;
-      this.changed();
+      this.#pendingCalls--;
+      this.#changed();
     }
   }
 
-  isPassing(error: unknown): boolean {
-    return error instanceof UnavailableError;
-  }
-
-  timedOut(timeout: number): Error {
+  #timedOut(timeout: number): Error {
     this.#totals.timeouts++;
-    const { failure } = this.store;
+    const { failure } = this.#store;
     const { size, lent } = this.stats();
     let why = size === 0 ? 'it has no resources' : `all ${size} are leased, ${lent} of them by this process`;
     if (failure !== undefined) why = failure.message.replace(`${this.label}: `, '');
-    else if (!this.#line.blocked) why = 'the store has not answered yet';
+    else if (!this.#queue.blocked) why = 'the store has not answered yet';
     return new TimeoutError('acquire', `${this.label}: lease timed out after ${formatSpan(timeout)}: ${why}`, failure);
   }
 
-  ended(key: string, lost: boolean, freed: Promise<unknown>): void {
+  readonly #ended = (key: string, lost: boolean, freed: Promise<unknown>): void => {
     debug('%s: a lease was %s', this.label, lost ? 'revoked' : 'released');
-    this.#tenures.delete(key);
+    this.#held.delete(key);
     if (lost) this.#totals.revoked++;
-    this.#errands++;
-    this.changed();
+    this.#pendingCalls++;
+    this.#changed();
     void freed.then(() => {
-      this.#errands--;
-      this.#line.wake();
+      this.#pendingCalls--;
+      this.#queue.wake();
     });
-  }
+  };
 
   /** Emits `stats` and ends a drain, once the change in progress is whole. */
-  changed(): void {
+  #changed(): void {
     if (this.#reportDue) return;
     this.#reportDue = true;
-    queueMicrotask(() => {
+    inBackground(queueMicrotask, () => {
       this.#reportDue = false;
       const stats = this.stats();
-      if (this.#reported !== (this.#reported = JSON.stringify(stats))) emitSafely(this.emitter, 'stats', stats);
-      if (this.closing.state !== 'draining' || this.#tenures.size + this.#line.queue.size + this.#errands > 0) return;
-      this.#line.stop();
-      this.store.stop();
+      if (this.#reported !== (this.#reported = JSON.stringify(stats))) this.emit('stats', stats);
+      if (this.closing.state !== 'draining' || this.#held.size + this.#queue.waiters.size + this.#pendingCalls > 0)
+        return;
+      this.#queue.stop();
+      this.#store.stop();
       this.closing.finish();
     });
   }
@@ -168,9 +169,9 @@ export class Office<T> implements Counter, Landlord {
     if (this.closing.state !== 'open') throw new ClosedError(`${this.label} is ${this.closing.state}`);
   }
 
-  #cutShort(): void {
-    this.#line.queue.rejectAll(() => new ClosedError(`${this.label} was drained`));
-    for (const tenure of this.#tenures.values()) Tenure.revoke(tenure, 'was ended by a drain');
+  #force(): void {
+    this.#queue.waiters.rejectAll(() => new ClosedError(`${this.label} was drained`));
+    for (const lease of this.#held.values()) HeldLease.revoke(lease, 'was ended by a drain');
   }
 }
 
