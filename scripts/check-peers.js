@@ -5,7 +5,14 @@ import { cpSync, readFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { folder, install, manifest, root, show, tool } from './workspace.js';
 
-const TESTS = ['test/drivers', 'test/cluster/routing', 'test/otel', 'test/leases'];
+const TESTS = [
+  'test/drivers',
+  'test/cluster/routing',
+  'test/otel',
+  'test/leases/drivers',
+  'test/leases/dynamodb',
+  'test/leases/redis-groups',
+];
 /** An application on the oldest OpenTelemetry API has an SDK of the same age, which is what makes the instruments. */
 const SDK = ['@opentelemetry/sdk-metrics@1.9.0', '@opentelemetry/exporter-prometheus@0.35.0'];
 
@@ -13,7 +20,14 @@ const oldest = Object.entries(manifest.peerDependencies).map(([name, range]) => 
 const filter = (path) => !/^(\.git$|test\/ecosystem)/.test(relative(root, path));
 cpSync(root, folder, { recursive: true, verbatimSymlinks: true, filter });
 // Some of our development tools ask for newer peers than we do.
-await install(folder, '--no-save', '--ignore-scripts', '--legacy-peer-deps', ...SDK, ...oldest.map((peer) => peer.join('@')));
+await install(
+  folder,
+  '--no-save',
+  '--ignore-scripts',
+  '--legacy-peer-deps',
+  ...SDK,
+  ...oldest.map((peer) => peer.join('@')),
+);
 for (const [name, version] of oldest) {
   assert.equal(JSON.parse(readFileSync(join(folder, 'node_modules', name, 'package.json'), 'utf8')).version, version);
   console.log(name, version);

@@ -1,8 +1,9 @@
-import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { invalid, readOptions, text } from '../base/input.js';
 import type { LeaseDriver, LeaseGrant, LeaseRequest } from './driver.js';
-import { FORMAT, unknownFormat } from './records.js';
+import { unknownFormat } from './records.js';
+import { ACQUIRE, DIGESTS, EXTEND, RELEASE } from './redis-scripts.js';
+import { SentinelLookup } from './sentinel.js';
 
 /** The part of an `ioredis` client that the driver uses. */
 export interface RedisClient {
@@ -22,65 +23,17 @@ interface Subscriber {
 
 /** The options of a `RedisDriver`. */
 export interface RedisDriverOptions {
-  /** Starts the Redis key of every resource. Default: `'{spillway}:lease:'`. */
+  /** Starts the Redis key of every resource. Redis Cluster needs a hash tag in it. Default: `'{spillway}:lease:'`. */
   prefix?: string;
 }
-
-// Times are microseconds on the server's clock, which a Lua number holds exactly but prints with an exponent.
-const PRELUDE = `
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
-local function digits(number) return string.format('%.0f', number) end
-local function ending(ttl) return ttl == '0' and '0' or digits(now + ttl * 1000) end
-local function read(key)
-  local fields = redis.call('HMGET', key, 'format', 'token', 'holder', 'until')
-  if fields[1] and fields[1] ~= '${FORMAT}' then error('lease format ' .. fields[1] .. ';') end
-  local ends = fields[4] == '0' and math.huge or tonumber(fields[4]) or 0
-  return tonumber(fields[2]) or 0, ends > now and fields[3], ends
-end`;
-
-/** ARGV: holder, order, and a ttl for each key. Gives the number of a key and its token, or 0 and a wait. */
-const ACQUIRE = `${PRELUDE}
-local best, bestToken, bestEnds
-local soonest = math.huge
-for index, key in ipairs(KEYS) do
-  local token, holder, ends = read(key)
-  if holder == ARGV[1] then return { index, digits(token) } end
-  if holder then
-    soonest = math.min(soonest, ends)
-  elseif not best or (ARGV[2] == 'lru' and ends < bestEnds) then
-    best, bestToken, bestEnds = index, token, ends
-  end
-end
-if not best then return { 0, soonest == math.huge and 'Infinity' or digits(soonest - now) } end
--- No lower than the time, so that tokens go on growing after the server has lost its data.
-local token = digits(math.max(bestToken + 1, now))
-redis.call('HSET', KEYS[best], 'format', '${FORMAT}', 'token', token, 'holder', ARGV[1], 'until', ending(ARGV[best + 2]))
-return { best, token }`;
-
-const IF_HOLDER = `${PRELUDE}
-if select(2, read(KEYS[1])) ~= ARGV[1] then return 0 end`;
-
-/** ARGV: holder, ttl. */
-const EXTEND = `${IF_HOLDER}
-redis.call('HSET', KEYS[1], 'until', ending(ARGV[2]))
-return 1`;
-
-/** ARGV: holder, channel. A user that may not publish still releases; the waiters poll. */
-const RELEASE = `${IF_HOLDER}
-redis.call('HDEL', KEYS[1], 'holder')
-redis.call('HSET', KEYS[1], 'until', digits(now))
-redis.pcall('PUBLISH', ARGV[2], '')
-return 1`;
-
-const DIGESTS = new Map(
-  [ACQUIRE, EXTEND, RELEASE].map((script) => [script, createHash('sha1').update(script).digest('hex')]),
-);
 
 /** Keeps leases in Redis, by atomic scripts and on the server's clock. The client stays the caller's to close. */
 export class RedisDriver implements LeaseDriver {
   readonly #client: RedisClient;
   readonly #prefix: string;
+  readonly #sentinels: SentinelLookup<RedisClient> | undefined;
+  /** The holders that got their lease from a new master while the client was left on the old one. */
+  readonly #grantedAfterFailover = new Set<string>();
 
   constructor(client: RedisClient, options?: RedisDriverOptions) {
     if (typeof client?.evalsha !== 'function' || typeof client.duplicate !== 'function') {
@@ -91,6 +44,7 @@ export class RedisDriver implements LeaseDriver {
       );
     }
     this.#client = client;
+    this.#sentinels = SentinelLookup.of(client);
     this.#prefix =
       readOptions<{ prefix: string }>('RedisDriver', options, { prefix: text }).prefix ?? '{spillway}:lease:';
   }
@@ -102,18 +56,25 @@ export class RedisDriver implements LeaseDriver {
       throw new Error(`Redis is not connected (the client's status is "${status}")`);
     const keys = candidates.map(({ key }) => key);
     const args = [holder, order, ...candidates.map(({ ttl }) => String(ttl))];
-    const [index, value] = (await this.#run(ACQUIRE, keys, args)) as [number | string, string];
-    return Number(index) === 0
-      ? { retryIn: Number(value) / 1000 }
-      : { key: keys[Number(index) - 1]!, token: Number(value) };
+    const moved = this.#sentinels && (await this.#sentinels.masterHasMoved());
+    const [index, value] = (await this.#run(ACQUIRE, keys, args, moved)) as [number | string, string];
+    if (Number(index) === 0) return { retryIn: Number(value) / 1000 };
+    if (moved) this.#grantedAfterFailover.add(holder);
+    return { key: keys[Number(index) - 1]!, token: Number(value) };
   }
 
   async extend(key: string, holder: string, ttl: number): Promise<boolean> {
-    return Number(await this.#run(EXTEND, [key], [holder, String(ttl)])) === 1;
+    // Renewals are at least a twentieth of the ttl apart, so that each has an answer of its own.
+    const moved = this.#sentinels && (await this.#sentinels.masterHasMoved(ttl / 20));
+    // The new master may never have heard of this lease, or of its last renewals.
+    if (moved && !this.#grantedAfterFailover.has(holder)) return false;
+    return Number(await this.#run(EXTEND, [key], [holder, String(ttl)], moved)) === 1;
   }
 
   async release(key: string, holder: string): Promise<boolean> {
-    return Number(await this.#run(RELEASE, [key], [holder, this.#channel])) === 1;
+    this.#grantedAfterFailover.delete(holder);
+    const moved = this.#sentinels && (await this.#sentinels.masterHasMoved());
+    return Number(await this.#run(RELEASE, [key], [holder, this.#channel], moved)) === 1;
   }
 
   /** Opens one more connection, which does not keep the process alive. */
@@ -134,16 +95,25 @@ export class RedisDriver implements LeaseDriver {
     return `${this.#prefix}released`;
   }
 
-  async #run(script: string, keys: string[], args: string[]): Promise<unknown> {
+  async #run(script: string, keys: string[], args: string[], moved: boolean | undefined): Promise<unknown> {
     const all = [...keys.map((key) => this.#prefix + key), ...args];
-    try {
-      return await this.#client.evalsha(DIGESTS.get(script)!, keys.length, ...all).catch((error: Error) => {
+    const send = (client: RedisClient): Promise<unknown> =>
+      client.evalsha(DIGESTS.get(script)!, keys.length, ...all).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error;
-        return this.#client.eval(script, keys.length, ...all);
+        return client.eval(script, keys.length, ...all);
       });
+    try {
+      return await (moved ? this.#sentinels!.onMaster(send) : send(this.#client));
     } catch (error) {
-      const version = /lease format (.*?);/.exec((error as Error).message)?.[1];
-      throw version === undefined ? error : unknownFormat(version);
+      throw this.#explain(error as Error);
     }
+  }
+
+  #explain(error: Error): Error {
+    const version = /lease format (.*?);/.exec(error.message)?.[1];
+    if (version !== undefined) return unknownFormat(version);
+    if (!error.message.startsWith('CROSSSLOT')) return error;
+    const why = `Redis Cluster needs all of a pool's keys in one slot, and the prefix "${this.#prefix}" has no hash tag`;
+    return new Error(`${why}. Put a part of it in braces, as in "{spillway}:lease:"`, { cause: error });
   }
 }

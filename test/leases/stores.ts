@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { CreateTableCommand, DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { Redis } from 'ioredis';
+import Redis from 'ioredis';
 import { DynamoDBDriver } from 'spillway/leases/dynamodb';
 import { RedisDriver } from 'spillway/leases/redis';
 import { startRedis } from '../../harness/daemons';
