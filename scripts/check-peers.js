@@ -13,8 +13,8 @@ const TESTS = [
   'test/leases/dynamodb',
   'test/leases/redis-groups',
 ];
-/** An application on the oldest OpenTelemetry API has an SDK of the same age, which is what makes the instruments. */
-const SDK = ['@opentelemetry/sdk-metrics@1.9.0', '@opentelemetry/exporter-prometheus@0.35.0'];
+/** The SDK is what makes the instruments, so it must be one that accepts the oldest OpenTelemetry API. */
+const SDK = ['@opentelemetry/sdk-metrics@1.21.0', '@opentelemetry/exporter-prometheus@0.48.0'];
 
 const oldest = Object.entries(manifest.peerDependencies).map(([name, range]) => [name, /[\d.]+/.exec(range)[0]]);
 const filter = (path) => !/^(\.git$|test\/ecosystem)/.test(relative(root, path));
