@@ -4,6 +4,7 @@ import { drawChart } from './chart.js';
 import { peers, subjects, workloads } from './subjects.js';
 
 const ROUNDS = 5;
+const USE_TARGET = 1.5;
 const names = Object.keys(subjects);
 const measure = new URL('measure.js', import.meta.url);
 
@@ -18,7 +19,7 @@ printTable(`Millions of loans per second, median of ${ROUNDS} rounds`, [
   ['', ...Object.keys(results)],
   ...names.map((name) => [name, ...columns.map(([, rates]) => (rates[name] / 1e6).toFixed(2))]),
 ]);
-printTable('Ratios', [
+printTable('Ratios of acquire and release', [
   ['workload', 'fastest peer', 'Pool / peer', 'Balancer / peer', 'Pool / floor', 'Balancer / floor'],
   ...columns.map(([workload, rates]) => {
     const [peer] = Object.keys(peers).sort((a, b) => rates[b] - rates[a]);
@@ -30,6 +31,14 @@ printTable('Ratios', [
       ...overPeer.map((ratio, index) => judged(`${ratio.toFixed(1)}×`, ratio >= workloads[workload].targets[index])),
       ...ours.map((rate) => `${Math.round((100 * rate) / rates.floor)}%`),
     ];
+  }),
+]);
+printTable('Ratios of use', [
+  ['workload', 'fastest peer', 'Pool / peer', 'Balancer / peer'],
+  ...columns.map(([workload, rates]) => {
+    const [peer] = Object.keys(peers).sort((a, b) => rates[`${b}.use`] - rates[`${a}.use`]);
+    const overPeer = [rates['Pool.use'], rates['Balancer.use']].map((rate) => rate / rates[`${peer}.use`]);
+    return [workload, peer, ...overPeer.map((ratio) => judged(`${ratio.toFixed(1)}×`, ratio >= USE_TARGET))];
   }),
 ]);
 writeFileSync(new URL('../../docs/speed.svg', import.meta.url), drawChart(results, machine));

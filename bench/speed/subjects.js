@@ -74,13 +74,30 @@ export const peers = {
   },
 };
 
+/** A peer's own `use`, or else what its users write in place of one. */
+const withUse = (make) => async (checked) => {
+  const pool = await make(checked);
+  if (pool.use !== undefined) return pool;
+  return {
+    async use(task) {
+      const resource = await pool.acquire();
+      try {
+        return await task(resource);
+      } finally {
+        pool.release(resource);
+      }
+    },
+  };
+};
+
 export const subjects = {
   floor: (checked) => new Floor(checked),
   Pool: (checked) => spillwayPool(SIZE, checked),
   Balancer: spillwayBalancer,
+  ...peers,
   'Pool.use': (checked) => spillwayPool(SIZE, checked),
   'Balancer.use': spillwayBalancer,
-  ...peers,
+  ...Object.fromEntries(Object.entries(peers).map(([name, make]) => [`${name}.use`, withUse(make)])),
 };
 
 /** `cycles` is the number of loans that each caller takes in one pass. */
