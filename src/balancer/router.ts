@@ -78,7 +78,8 @@ export class Router<T> implements ResourceSource<T> {
 
   wait(waiter: Waiter, settings: WaitSettings | undefined): void {
     if (settings?.signal?.aborted) return waiter.reject(settings.signal.reason);
-    const refusal = this.refusal(settings);
+    const usual = this.closing.state === 'open' && this.table.serving !== undefined;
+    const refusal = usual && this.queue.size < this.policy.maxWaiting ? undefined : this.refusal(settings);
     if (refusal !== undefined) return waiter.reject(refusal);
     this.#started = true;
     this.queue.add(waiter, settings);

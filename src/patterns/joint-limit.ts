@@ -1,5 +1,5 @@
 import { now } from '../base/clock.js';
-import type { PoolBackend, Slot } from '../pool/internal.js';
+import { precedes, type PoolBackend, type Slot } from '../pool/internal.js';
 
 /** How many milliseconds a pool that has resources of its own waits before a busy pool must give one up for it. */
 const PREEMPT_AFTER = 100;
@@ -97,7 +97,7 @@ export class JointLimit<T> {
       const waiter = other.backend.queue.first;
       if (waiter === undefined || other === account || this.#promised.has(other)) continue;
       const empty = other.backend.inventory.size === 0;
-      if ((empty || now() - waiter.since.end >= PREEMPT_AFTER) && waiter.precedes(own)) {
+      if ((empty || now() - waiter.since.end >= PREEMPT_AFTER) && precedes(waiter, own)) {
         this.#promised.add(other);
         return this.#evict(slot);
       }

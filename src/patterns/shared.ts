@@ -4,9 +4,9 @@ import { now } from '../base/clock.js';
 import type { Closing } from '../base/closing.js';
 import { bound, invalid, readOptions, type Numeric } from '../base/input.js';
 import { List } from '../base/list.js';
-import { backendOf, Loan, performBorrow, performUse, Waiter } from '../pool/internal.js';
+import { backendOf, Loan, NOT_QUEUED, performBorrow, performUse, priorityOf } from '../pool/internal.js';
 import type { AcquireOptions, Lease, Pool, PoolBackend, ResourceSource, Slot, Task } from '../pool/internal.js';
-import type { WaitQueue, WaitSettings } from '../pool/internal.js';
+import type { Waiter, WaitQueue, WaitSettings } from '../pool/internal.js';
 import { SharedLoan, type Share } from './shared-loan.js';
 
 /** The options of `shared`. */
@@ -38,21 +38,10 @@ export function shared<T>(source: Pool<T> | Balancer<T>, options?: SharedOptions
 }
 
 /** The place of some sharers in the backend's queue. */
-class LoanRequest<T> extends Waiter {
-  readonly wantsLease = true;
-
-  constructor(
-    readonly resolve: (loan: Loan<T>) => void,
-    readonly reject: (reason: unknown) => void,
-  ) {
-    super();
-  }
-}
-
-interface PendingRequest {
-  previous: PendingRequest | undefined;
-  next: PendingRequest | undefined;
-  waiter: Waiter | undefined;
+interface LoanRequest {
+  previous: LoanRequest | undefined;
+  next: LoanRequest | undefined;
+  readonly waiter: Waiter;
 }
 
 /** Gives callers shares in the loans that it has, and borrows from the backend for those left over. */
@@ -62,7 +51,7 @@ class ShareSource<T> implements ResourceSource<T> {
   readonly #open = new Set<SharedLoan<T>>();
   readonly #queue: WaitQueue;
   /** Just enough to serve the whole queue. The oldest is first. */
-  readonly #requests = new List<PendingRequest>();
+  readonly #requests = new List<LoanRequest>();
 
   constructor(
     private readonly backend: PoolBackend<T> | BalancerBackend<T>,
@@ -83,7 +72,7 @@ class ShareSource<T> implements ResourceSource<T> {
     if (refusal !== undefined) return waiter.reject(refusal);
     queue.add(waiter, settings);
     // The deadlines are the callers' own.
-    if (!covered) this.#request({ timeout: 0, priority: queue.first!.priority, resumes: settings?.resumes });
+    if (!covered) this.#request({ timeout: 0, priority: priorityOf(queue.first!), resumes: settings?.resumes });
   }
 
   blame(share: Share<T>, error: unknown): boolean {
@@ -118,20 +107,23 @@ class ShareSource<T> implements ResourceSource<T> {
   }
 
   #request(settings: WaitSettings): void {
-    const request: PendingRequest = { previous: undefined, next: undefined, waiter: undefined };
-    const granted = (loan: Loan<T>): void => {
+    const queue = this.#queue;
+    const resolve = (loan: Loan<T>): void => {
       this.#requests.remove(request);
       const shared = new SharedLoan(loan, this.#shrunk);
-      while (this.#queue.size > 0 && shared.size < this.maxSharers) this.#serve(shared.add());
+      while (queue.size > 0 && shared.size < this.maxSharers) this.#serve(shared.add());
       if (shared.size < this.maxSharers) this.#open.add(shared);
     };
-    const refused = (error: unknown): void => {
+    const reject = (error: unknown): void => {
       this.#requests.remove(request);
-      while (this.#queue.size > this.#covered) this.#queue.reject(this.#queue.first!, error);
-      if (this.#queue.size === 0) this.#queue.stopTimer();
+      while (queue.size > this.#covered) queue.reject(queue.first!, error);
+      if (queue.size === 0) queue.stopTimer();
     };
+    const links = { previous: undefined, next: undefined };
+    const waiter = { ...links, extras: undefined, arrival: 0, since: NOT_QUEUED, wantsLease: true, resolve, reject };
+    const request: LoanRequest = { ...links, waiter };
     this.#requests.push(request);
-    this.backend.wait((request.waiter = new LoanRequest(granted, refused)), settings);
+    this.backend.wait(waiter, settings);
   }
 
   readonly #shrunk = (loan: SharedLoan<T>): void => {
@@ -147,7 +139,7 @@ class ShareSource<T> implements ResourceSource<T> {
     const needed = size === 0 ? 0 : Math.max(1, Math.ceil(size / this.maxSharers));
     const surplus: Waiter[] = [];
     while (this.#requests.size > needed) {
-      surplus.push(this.#requests.last!.waiter!);
+      surplus.push(this.#requests.last!.waiter);
       this.#requests.remove(this.#requests.last!);
     }
     if (size === 0) this.#queue.stopTimer();

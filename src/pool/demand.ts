@@ -1,5 +1,5 @@
 import type { WaitQueue } from './wait-queue.js';
-import type { Waiter } from './waiter.js';
+import { precedes, type Waiter } from './waiter.js';
 
 /**
  * All that a pool knows of a balancer. The balancer's callers stay in the balancer's queue, so they keep their place
@@ -47,7 +47,7 @@ export class Demand {
     const { listeners } = this;
     for (let i = 0; i < listeners.length; i++) {
       const other = listeners[i]!.next(eager);
-      if (other === undefined || waiter?.precedes(other)) continue;
+      if (other === undefined || (waiter !== undefined && precedes(waiter, other))) continue;
       waiter = other;
       listener = listeners[i];
     }

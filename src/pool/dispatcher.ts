@@ -1,4 +1,4 @@
-import { moment, now } from '../base/clock.js';
+import { now } from '../base/clock.js';
 import type { Demand } from './demand.js';
 import type { Destroyer } from './destroyer.js';
 import type { Inventory, ResourceState, Slot } from './inventory.js';
@@ -13,6 +13,9 @@ import { captureTrace, type Waiter } from './waiter.js';
  * are in methods of their own, so that the rest is small enough for V8 to inline.
  */
 export class Dispatcher<T> {
+  readonly #lifo: boolean;
+  /** Whether the options ask for nothing but a check to be done on a loan or a release. */
+  readonly #plain: boolean;
   #dispatching = false;
   #dirty = false;
   #vettingForCaller = false;
@@ -26,18 +29,29 @@ export class Dispatcher<T> {
     private readonly destroyer: Destroyer<T>,
     private readonly reporter: Reporter<T>,
     private readonly afterRound: () => void,
-  ) {}
+  ) {
+    const { order, reset, maxUses, maxLifetime, minIdle } = settings.current;
+    this.#lifo = order === 'lifo';
+    this.#plain = reset === undefined && maxUses + maxLifetime + minIdle === 0;
+  }
 
   /** Lends an idle resource to the caller who is running, if that keeps nobody waiting. */
   take(): Slot<T> | undefined {
-    const { inventory } = this;
-    const opts = this.settings.current;
-    const slot = opts.order === 'lifo' ? inventory.idle.last : inventory.idle.first;
+    const { idle } = this.inventory;
+    const slot = this.#lifo ? idle.last : idle.first;
     if (slot === undefined || this.demand.size > 0 || slot.retireReason !== undefined) return undefined;
-    if (opts.maxLifetime === 0 && !this.validator.isCheckDue(slot)) inventory.move(slot, 'idle', 'lent');
+    if (!this.#plain || this.validator.checks || this.reporter.observed) return this.#takeWithCare(slot);
+    this.inventory.lendIdle(slot);
+    this.#beginLoan(slot, undefined);
+    return slot;
+  }
+
+  #takeWithCare(slot: Slot<T>): Slot<T> | undefined {
+    const { maxLifetime, minIdle } = this.settings.current;
+    if (maxLifetime === 0 && !this.validator.isCheckDue(slot)) this.inventory.lendIdle(slot);
     else if (!this.#vetForCaller(slot)) return undefined;
     this.#beginLoan(slot, undefined);
-    return this.reporter.observed || opts.minIdle > 0 || this.demand.size > 0 ? this.#announceTake(slot) : slot;
+    return this.reporter.observed || minIdle > 0 || this.demand.size > 0 ? this.#announceTake(slot) : slot;
   }
 
   /** A caller who comes from a hook or listener meanwhile queues, or each unfit resource would deepen the stack. */
@@ -64,7 +78,29 @@ export class Dispatcher<T> {
   /** Takes back a resource in the state `lent`. */
   release(slot: Slot<T>): void {
     slot.loan = undefined;
-    slot.since = moment();
+    const sound = slot.retireReason === undefined && this.inventory.slots.size <= this.settings.current.max;
+    if (!this.#plain || !sound || this.reporter.observed) return this.#releaseWithCare(slot);
+    if (this.validator.checks) return this.#releaseToCheck(slot);
+    const waiter = this.demand.shift(true);
+    if (waiter !== undefined) this.#grant(slot, waiter);
+    else this.#shelve(slot);
+  }
+
+  #shelve(slot: Slot<T>): void {
+    slot.touch();
+    this.inventory.shelveLent(slot);
+    this.demand.notify();
+  }
+
+  #releaseToCheck(slot: Slot<T>): void {
+    if (!this.demand.exists(true)) return this.#shelve(slot);
+    slot.touch();
+    if (this.#vet(slot, 'lent', 'eager')) this.#handOver(slot, 'checking', true);
+    else this.dispatch();
+  }
+
+  #releaseWithCare(slot: Slot<T>): void {
+    slot.touch();
     if (this.reporter.observed || this.validator.resets) this.#reset(slot);
     else if (!this.reuse(slot, 'lent')) this.dispatch();
   }
@@ -113,7 +149,7 @@ export class Dispatcher<T> {
     while (this.#dirty) {
       this.#dirty = false;
       while (idle.size > 0 && this.demand.size > inventory.preparing) {
-        const slot = (settings.current.order === 'lifo' ? idle.last : idle.first)!;
+        const slot = (this.#lifo ? idle.last : idle.first)!;
         if (this.#vet(slot, 'idle', 'queue')) this.#handOver(slot, 'checking', false);
       }
       while (idle.first !== undefined && inventory.live > settings.current.max) {
@@ -134,6 +170,10 @@ export class Dispatcher<T> {
     return result;
   }
 
+  #mayBeUnfit(slot: Slot<T>): boolean {
+    return slot.retireReason !== undefined || this.settings.current.maxLifetime > 0;
+  }
+
   /** Retires a resource that must not be lent again. `true` if it is still in the state `from`. */
   #isFit(slot: Slot<T>, from: ResourceState): boolean {
     const opts = this.settings.current;
@@ -148,8 +188,7 @@ export class Dispatcher<T> {
 
   /** Moves a resource to `checking`, and checks it if that is due. `true` if it may be lent now. */
   #vet(slot: Slot<T>, from: ResourceState, purpose: CheckPurpose): boolean {
-    const suspect = slot.retireReason !== undefined || this.settings.current.maxLifetime > 0;
-    if (from === 'idle' && suspect && !this.#isFit(slot, from)) return false;
+    if (from === 'idle' && this.#mayBeUnfit(slot) && !this.#isFit(slot, from)) return false;
     this.inventory.move(slot, from, 'checking');
     if (!this.validator.isCheckDue(slot)) return true;
     return this.validator.check(slot, purpose) && (slot.retireReason === undefined || this.#isFit(slot, 'checking'));
@@ -163,13 +202,17 @@ export class Dispatcher<T> {
       return this.demand.notify();
     }
     if (from !== 'lent') this.inventory.move(slot, from, 'lent');
-    this.#beginLoan(slot, waiter);
-    waiter.resolve(waiter.wantsLease ? new Loan(slot) : slot.resource);
+    this.#grant(slot, waiter);
     if (this.reporter.observed) this.reporter.lent(slot, waiter);
   }
 
+  #grant(slot: Slot<T>, waiter: Waiter): void {
+    this.#beginLoan(slot, waiter);
+    waiter.resolve(waiter.wantsLease ? new Loan(slot) : slot.resource);
+  }
+
   #beginLoan(slot: Slot<T>, waiter: Waiter | undefined): void {
-    slot.since = moment();
+    slot.touch();
     slot.uses++;
     this.reporter.totals.acquired++;
     if (this.demand.queue.tracing) slot.trace = waiter === undefined ? captureTrace() : waiter.extras?.trace;

@@ -22,8 +22,8 @@ export type { Observer } from './reporter.js';
 export type { ResourceSource } from './source.js';
 export { runTask, TaskRunner, type AnyTask, type TaskFault, type TaskSettings } from './task-runner.js';
 export { WaitQueue } from './wait-queue.js';
-export { ACQUIRE_READERS, captureTrace, PromiseWaiter, Waiter } from './waiter.js';
-export type { AcquireSettings, Trace, WaitSettings } from './waiter.js';
+export { ACQUIRE_READERS, captureTrace, NOT_QUEUED, precedes, priorityOf, PromiseWaiter } from './waiter.js';
+export type { AcquireSettings, Trace, Waiter, WaitSettings } from './waiter.js';
 
 type Lending = 'take' | 'wait' | 'refusal' | 'blame' | 'release' | 'retire' | 'clear' | 'dispatch';
 type Counts = 'slots' | 'size' | 'total' | 'lent' | 'creating' | 'preparing';

@@ -42,6 +42,12 @@ export class Slot<T> implements LoanSlot<T> {
     this.promise = Promise.resolve(resource);
   }
 
+  /** Sets `since` to this turn. Most stores would change nothing, and each costs a write barrier. */
+  touch(): void {
+    const turn = moment();
+    if (this.since !== turn) this.since = turn;
+  }
+
   /** When it was last known to work. */
   get provenAt(): number {
     return Math.max(this.since.start, this.checkedAt);
@@ -90,7 +96,21 @@ export class Inventory<T> {
     this.checking++;
   }
 
-  /** The one place where a resource changes state. */
+  /** `move` from `idle` to `lent`, small enough for V8 to inline. */
+  lendIdle(slot: Slot<T>): void {
+    this.idle.remove(slot);
+    slot.state = 'lent';
+    this.lent++;
+  }
+
+  /** The same from `lent` to `idle`. */
+  shelveLent(slot: Slot<T>): void {
+    this.lent--;
+    slot.state = 'idle';
+    this.idle.push(slot);
+  }
+
+  /** The one place where a resource changes state, but for the two short cuts above. */
   move(slot: Slot<T>, from: ResourceState, to: ResourceState): void {
     if (slot.state !== from || from === 'destroying') throw wrongState(slot.state, from);
     // Branches, because a table of counts keyed by state costs a slow lookup on every acquire.

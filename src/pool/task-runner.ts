@@ -4,7 +4,15 @@ import { toError, type RevokedError } from '../base/errors.js';
 import { callHook, isThenable } from '../base/hooks.js';
 import { Loan, type LoanListener } from './loan.js';
 import type { ResourceSource } from './source.js';
-import { Waiter, type AcquireSettings, type WaitSettings } from './waiter.js';
+import {
+  keepResolve,
+  lastResolve,
+  NOT_QUEUED,
+  type AcquireSettings,
+  type Waiter,
+  type WaiterExtras,
+  type WaitSettings,
+} from './waiter.js';
 
 /** A `Task` as the library calls it. */
 export type AnyTask = (...args: never[]) => unknown;
@@ -26,26 +34,30 @@ const SETTLED = Promise.resolve();
  * One run of a task: borrows, runs it, and gives back. It is its own waiter, and carries its caller's async context
  * through the queue, because a promise in between would cost as much as all the rest.
  */
-export class TaskRunner<T, R> extends Waiter implements LoanListener {
+export class TaskRunner<T, R> implements Waiter, LoanListener {
   /** The runners that have been answered and have not heard yet, linked by `next`. One microtask serves them all. */
   static #firstAnswered: Waiter | undefined;
   static #lastAnswered: Waiter | undefined;
 
+  previous: Waiter | undefined = undefined;
+  next: Waiter | undefined = undefined;
+  extras: WaiterExtras | undefined = undefined;
+  arrival = 0;
+  since = NOT_QUEUED;
   #caller: AsyncResource | undefined;
   /** Unset if the wait failed, and once the task has been abandoned. */
   #loan: Loan<T> | undefined;
   #refusal: unknown;
   #losses = 0;
 
+  /** With no `onFailure`, `succeed` must resolve a promise, and is given a rejected one. */
   constructor(
     private readonly source: ResourceSource<T>,
     private readonly task: AnyTask,
     private readonly settings: TaskSettings | undefined,
     private readonly succeed: (value: R) => void,
-    private readonly fail: (reason: unknown, fault?: TaskFault) => void,
-  ) {
-    super();
-  }
+    private readonly onFailure?: (reason: unknown, fault?: TaskFault) => void,
+  ) {}
 
   get wantsLease(): boolean {
     return true;
@@ -56,7 +68,7 @@ export class TaskRunner<T, R> extends Waiter implements LoanListener {
   }
 
   start(settings: WaitSettings | undefined = this.settings): void {
-    if (settings?.signal?.aborted) return this.fail(settings.signal.reason);
+    if (settings?.signal?.aborted) return this.#fail(settings.signal.reason);
     const { source } = this;
     const slot = source.take();
     if (slot !== undefined) return this.#run(new Loan(slot));
@@ -83,7 +95,7 @@ export class TaskRunner<T, R> extends Waiter implements LoanListener {
   lost(reason: RevokedError, revoked: boolean): void {
     if (!revoked) return;
     this.#loan = undefined;
-    this.fail(reason, 'server');
+    this.#fail(reason, 'server');
   }
 
   static #deliver(this: void): void {
@@ -98,9 +110,14 @@ export class TaskRunner<T, R> extends Waiter implements LoanListener {
     }
   }
 
+  #fail(reason: unknown, fault?: TaskFault): void {
+    if (this.onFailure === undefined) this.succeed(Promise.reject(reason) as R);
+    else this.onFailure(reason, fault);
+  }
+
   #receive(): void {
     const loan = this.#loan;
-    if (loan === undefined) return this.fail(this.#refusal);
+    if (loan === undefined) return this.#fail(this.#refusal);
     const sound = !Loan.isLost(loan) && Loan.slotOf(loan).retireReason === undefined;
     if (sound && !this.settings?.signal?.aborted) this.#run(loan);
     else this.#borrowAgain(loan);
@@ -109,7 +126,7 @@ export class TaskRunner<T, R> extends Waiter implements LoanListener {
   /** Much may happen to a loan on its way here. The task has not started, so borrowing again repeats nothing. */
   #borrowAgain(loan: Loan<T>): void {
     if (++this.#losses > MOST_LOSSES && !this.settings?.signal?.aborted) {
-      return Loan.isLost(loan) ? this.fail(loan.signal.reason) : this.#run(loan);
+      return Loan.isLost(loan) ? this.#fail(loan.signal.reason) : this.#run(loan);
     }
     loan.release();
     this.start({ ...this.settings, resumes: this });
@@ -146,12 +163,14 @@ export class TaskRunner<T, R> extends Waiter implements LoanListener {
     const serverFailed = this.source.blame(slot, error);
     if (broken && slot.loan === loan) void slot.owner.retire(slot, 'broken', error);
     else loan.release();
-    if (serverFailed) this.fail(error, 'server');
-    else this.fail(error, broken || Loan.isLost(loan) ? 'resource' : undefined);
+    if (serverFailed) this.#fail(error, 'server');
+    else this.#fail(error, broken || Loan.isLost(loan) ? 'resource' : undefined);
   }
 }
 
 /** Runs `task` once on a resource from `source`. */
 export function runTask<T, R>(source: ResourceSource<T>, task: AnyTask, settings?: TaskSettings): Promise<R> {
-  return new Promise((resolve, reject) => new TaskRunner(source, task, settings, resolve, reject).start());
+  const promise = new Promise(keepResolve);
+  new TaskRunner(source, task, settings, lastResolve).start();
+  return promise as Promise<R>;
 }

@@ -46,6 +46,10 @@ export class Validator<T> {
     this.#checkAfterIdle = settings.current.checkAfterIdle;
   }
 
+  get checks(): boolean {
+    return this.#check !== undefined;
+  }
+
   get resets(): boolean {
     return this.#reset !== undefined;
   }

@@ -1,9 +1,11 @@
 import { unwatchAbort, watchAbort } from '../base/abort-watch.js';
-import { afterTurn, backgroundTimer, now } from '../base/clock.js';
+import { afterTurn, backgroundTimer, moment, now } from '../base/clock.js';
 import { Heap } from '../base/heap.js';
 import { List } from '../base/list.js';
 import { PriorityLists } from './priority-lists.js';
-import { captureTrace, type Waiter, WaiterExtras, type WaitSettings } from './waiter.js';
+import { captureTrace, precedes, type Waiter, WaiterExtras, type WaitSettings } from './waiter.js';
+
+let arrivals = 0;
 
 /** What a queue needs from whoever owns it. */
 export interface QueueOwner {
@@ -51,18 +53,21 @@ export class WaitQueue {
     const usual = this.#usual.first;
     if (this.size === this.#usual.size) return usual;
     const other = this.#others.first!;
-    return usual?.precedes(other) ? usual : other;
+    return usual !== undefined && precedes(usual, other) ? usual : other;
   }
 
   /** Everybody, in the order in which they would be served. O(n log n). */
   inOrder(): Waiter[] {
-    return [...this.#usual, ...this.#others].sort((a, b) => (a.precedes(b) ? -1 : 1));
+    return [...this.#usual, ...this.#others].sort((a, b) => (precedes(a, b) ? -1 : 1));
   }
 
   /** The signal in `settings` must not be aborted yet. */
   add(waiter: Waiter, settings?: WaitSettings): void {
-    if (settings === undefined && !this.tracing) this.#usual.push(waiter);
-    else this.#addWithExtras(waiter, settings ?? {});
+    if (settings === undefined && !this.tracing) {
+      waiter.arrival = arrivals++;
+      waiter.since = moment();
+      this.#usual.push(waiter);
+    } else this.#addWithExtras(waiter, settings ?? {});
     this.size++;
     this.#reviewLater();
   }
@@ -105,7 +110,8 @@ export class WaitQueue {
   }
 
   #addWithExtras(waiter: Waiter, { timeout = this.#timeout, priority = 0, signal, resumes }: WaitSettings): void {
-    if (resumes !== undefined) [waiter.arrival, waiter.since] = [resumes.arrival, resumes.since];
+    waiter.arrival = resumes?.arrival ?? arrivals++;
+    waiter.since = resumes?.since ?? moment();
     const trace = this.tracing ? captureTrace() : undefined;
     const extras = (waiter.extras = new WaiterExtras(this, waiter, timeout, signal, trace));
     if (signal !== undefined) watchAbort(signal, extras);

@@ -1,4 +1,4 @@
-import { moment, type Moment } from '../base/clock.js';
+import type { Moment } from '../base/clock.js';
 import type { HeapEntry } from '../base/heap.js';
 import { abortSignal, duration, finite, type Readers } from '../base/input.js';
 import type { PriorityList } from './priority-lists.js';
@@ -48,57 +48,56 @@ export class WaiterExtras {
   }
 }
 
-let arrivals = 0;
-
 /**
  * A caller in a `WaitQueue`. Take it out of the queue before settling it. That happens in the middle of a pool's
- * bookkeeping, so `resolve` and `reject` must call neither the pool nor any function of the user's.
+ * bookkeeping, so `resolve` and `reject` must call neither the pool nor any function of the user's. It is no base
+ * class, because V8 does not inline the construction of a derived one.
  */
-export abstract class Waiter {
-  previous: Waiter | undefined = undefined;
-  next: Waiter | undefined = undefined;
-  extras: WaiterExtras | undefined = undefined;
-  arrival = arrivals++;
-  since: Moment = moment();
-
+export interface Waiter {
+  // These five belong to the queue.
+  previous: Waiter | undefined;
+  next: Waiter | undefined;
+  extras: WaiterExtras | undefined;
+  arrival: number;
+  since: Moment;
   /** Whether the caller gets a `Loan`, and not the bare resource. */
-  abstract readonly wantsLease: boolean;
+  readonly wantsLease: boolean;
+  resolve(value: unknown): void;
+  reject(reason: unknown): void;
+}
 
-  abstract resolve(value: unknown): void;
+/** The `since` of a waiter that has not queued yet. */
+export const NOT_QUEUED: Moment = { start: NaN, end: NaN };
 
-  abstract reject(reason: unknown): void;
+export function priorityOf(waiter: Waiter): number {
+  return waiter.extras?.list?.priority ?? 0;
+}
 
-  get priority(): number {
-    return this.extras?.list?.priority ?? 0;
-  }
-
-  /** Whether this caller is served before `other`, which may be in another queue. */
-  precedes(other: Waiter): boolean {
-    const lead = other.priority - this.priority;
-    return lead === 0 ? this.arrival < other.arrival : lead > 0;
-  }
+/** Whether `waiter` is served before `other`, which may be in another queue. */
+export function precedes(waiter: Waiter, other: Waiter): boolean {
+  const lead = priorityOf(other) - priorityOf(waiter);
+  return lead === 0 ? waiter.arrival < other.arrival : lead > 0;
 }
 
 // One executor for all waiters, and no `reject` kept: in a long queue, most of the time goes to the garbage collector.
-let lastResolve: (value: unknown) => void;
-function keepResolve(resolve: typeof lastResolve): void {
+export let lastResolve: (value: unknown) => void;
+export function keepResolve(resolve: typeof lastResolve): void {
   lastResolve = resolve;
 }
 
 /** A caller who waits on a promise. */
-export class PromiseWaiter extends Waiter {
+export class PromiseWaiter implements Waiter {
+  previous: Waiter | undefined = undefined;
+  next: Waiter | undefined = undefined;
+  extras: WaiterExtras | undefined = undefined;
+  arrival = 0;
+  since = NOT_QUEUED;
   readonly promise = new Promise(keepResolve);
-  readonly #resolve = lastResolve;
+  readonly resolve = lastResolve;
 
-  constructor(readonly wantsLease: boolean) {
-    super();
-  }
-
-  resolve(value: unknown): void {
-    this.#resolve(value);
-  }
+  constructor(readonly wantsLease: boolean) {}
 
   reject(reason: unknown): void {
-    this.#resolve(Promise.reject(reason));
+    this.resolve(Promise.reject(reason));
   }
 }
