@@ -1,11 +1,27 @@
 import { AsyncResource } from 'node:async_hooks';
 
-// Made as the library loads, so before any caller has a context to pass on.
-const background = new AsyncResource('spillway');
+// Made as the library loads, so before any caller has a context to pass on. No code of the user's runs in it, because
+// up to Node 22 an `AsyncLocalStorage` keeps its store on whichever resource is running.
+const root = new AsyncResource('spillway');
+const makeScope = (): AsyncResource => new AsyncResource('spillway');
 
 /** Runs `action` in no caller's async context, so that the timers and sockets that it starts carry none either. */
-export function inBackground<V>(action: () => V): V;
-export function inBackground<A, V>(action: (argument: A) => V, argument: A): V;
-export function inBackground<A, V>(action: (argument?: A) => V, argument?: A): V {
-  return background.runInAsyncScope(action, undefined, argument);
+export function inBackground<V>(action: () => V): V {
+  return root.runInAsyncScope(makeScope).runInAsyncScope(action);
+}
+
+/** `action`, always run as by `inBackground`. It is for the fast path: calls that do not nest share one scope. */
+export function backgroundCall<A, V>(action: (argument: A) => V): (argument: A) => V {
+  const scope = root.runInAsyncScope(makeScope);
+  let running = false;
+  const nested = (argument: A): V => inBackground(() => action(argument));
+  return (argument) => {
+    if (running) return nested(argument);
+    running = true;
+    try {
+      return scope.runInAsyncScope(action, undefined, argument);
+    } finally {
+      running = false;
+    }
+  };
 }

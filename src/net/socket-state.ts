@@ -17,6 +17,11 @@ export function saveState(socket: Socket): () => void {
       const added = socket.rawListeners(event).filter((listener) => !listeners.get(event)?.includes(listener));
       for (const listener of added) socket.removeListener(event, listener as () => void);
     }
+    for (const [event, before] of listeners) {
+      // One that was added by `once` has a `listener`, and may have been called.
+      const removed = before.filter((each) => !('listener' in each) && !socket.rawListeners(event).includes(each));
+      for (const listener of removed) socket.on(event as string, listener as () => void);
+    }
     while (socket.writableCorked > 0) socket.uncork();
     if ((socket.timeout ?? 0) !== timeout) socket.setTimeout(timeout);
     if (socket.readableEncoding !== encoding) {

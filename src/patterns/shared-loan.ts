@@ -76,13 +76,13 @@ export class SharedLoan<T> implements LoanOwner<T>, LoanListener {
   }
 
   lost(reason: RevokedError, revoked: boolean): void {
-    const loans = [...this.#shares].map((share) => {
+    const loans = [...this.#shares].flatMap((share) => {
       const { loan } = share;
       share.loan = undefined;
       this.#shares.remove(share);
-      return loan;
+      return loan ?? [];
     });
     this.onShrink(this);
-    for (const loan of loans) if (loan !== undefined) Loan.lose(loan, reason, revoked);
+    Loan.lose(loans, reason, revoked);
   }
 }

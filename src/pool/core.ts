@@ -57,6 +57,7 @@ export class PoolCore<T, P extends Emitter & LoanOwner<T>['pool']> implements Re
     });
     const validator: Validator<T> = new Validator(settings, inventory, {
       checked: (slot, eager) => dispatcher.offer(slot, eager),
+      idleChecked: (slot) => dispatcher.offerSpare(slot),
       wasReset: (slot) => dispatcher.reuse(slot, 'resetting'),
       failed: (slot, phase, error) => {
         void destroyer.retire(slot, phase, error);

@@ -35,7 +35,7 @@ export class Destroyer<T> {
     if (loan !== undefined) {
       const what = reason === 'revoked' ? 'the loan was revoked' : 'the resource on loan was destroyed';
       const why = cause === undefined ? '' : `: ${messageOf(cause)}`;
-      Loan.lose(loan, new RevokedError(`${this.settings.label}: ${what}${why}`, cause), reason === 'revoked');
+      Loan.lose([loan], new RevokedError(`${this.settings.label}: ${what}${why}`, cause), reason === 'revoked');
     }
     this.reporter.retired(slot, reason);
     void inBackground(() => this.#destroy(slot.resource)).then(() => {

@@ -127,6 +127,12 @@ export class Dispatcher<T> {
     if (this.#isFit(slot, 'checking')) this.#handOver(slot, 'checking', eager);
   }
 
+  /** `offer` after a check that nobody asked for. To a caller whose own is under way, it would stop being spare. */
+  offerSpare(slot: Slot<T>): void {
+    if (this.demand.size >= this.inventory.preparing) this.offer(slot, false);
+    else if (this.#isFit(slot, 'checking')) this.inventory.move(slot, 'checking', 'idle');
+  }
+
   /** Offers the idle resources to callers for whom another pool is slow to get one ready. */
   offerIdle(): void {
     const { idle } = this.inventory;

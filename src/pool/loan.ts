@@ -66,7 +66,7 @@ export class Loan<T> {
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
-    if (this.#loss !== undefined) this.#controller.abort(this.#loss);
+    if (this.#loss !== undefined) Loan.#abort(this);
     return this.#controller.signal;
   }
 
@@ -110,10 +110,16 @@ export class Loan<T> {
     return loan !== undefined && loan.#listener?.repeatable === true;
   }
 
-  /** Tells the borrower that the loan has ended. */
-  static lose<T>(loan: Loan<T>, reason: RevokedError, revoked: boolean): void {
-    loan.#loss = reason;
-    loan.#listener?.lost(reason, revoked);
-    inBackground(() => loan.#controller?.abort(reason));
+  static #abort<T>(loan: Loan<T>): void {
+    inBackground(() => loan.#controller!.abort(loan.#loss));
+  }
+
+  /** Tells the borrowers that their loans have ended. All are marked before the first hears. */
+  static lose<T>(loans: ReadonlyArray<Loan<T>>, reason: RevokedError, revoked: boolean): void {
+    for (const loan of loans) loan.#loss = reason;
+    for (const loan of loans) {
+      loan.#listener?.lost(reason, revoked);
+      if (loan.#controller !== undefined) Loan.#abort(loan);
+    }
   }
 }

@@ -26,7 +26,7 @@ export interface Observer {
 
 /** The object whose events these are. */
 export interface Emitter {
-  listenerCount(event: (typeof LOAN_EVENTS)[number]): number;
+  listenerCount(event: string): number;
 }
 
 /** Everything that a pool tells the outside: events, debug lines, totals, and the wording of its timeouts and leaks. */
@@ -165,6 +165,6 @@ export class Reporter<T> {
 
   /** In no caller's async context: only an immediate `acquire`, and a `release`, belong to the call that is running. */
   #emit(event: string, ...args: unknown[]): boolean {
-    return inBackground(() => emitSafely(this.emitter, event, ...args));
+    return this.emitter.listenerCount(event) > 0 && inBackground(() => emitSafely(this.emitter, event, ...args));
   }
 }

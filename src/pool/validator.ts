@@ -1,5 +1,5 @@
 import { now } from '../base/clock.js';
-import { inBackground } from '../base/context.js';
+import { backgroundCall } from '../base/context.js';
 import { TimeoutError } from '../base/errors.js';
 import { callHook, checkFailed, isThenable, passes, withDeadline, type Hook } from '../base/hooks.js';
 import type { Inventory, Slot } from './inventory.js';
@@ -22,6 +22,7 @@ export type CheckPurpose = 'caller' | 'queue' | 'eager';
 /** Where the outcomes go that `check` and `reset` cannot return. */
 export interface ValidatorListener<T> {
   checked(slot: Slot<T>, eager: boolean): void;
+  idleChecked(slot: Slot<T>): void;
   wasReset(slot: Slot<T>): void;
   failed(slot: Slot<T>, phase: 'check' | 'reset', error: unknown): void;
   /** Runs a late outcome as one change to the pool. */
@@ -31,6 +32,7 @@ export interface ValidatorListener<T> {
 /** Runs `check` and `reset` on a pool's resources. A hook that answers at once costs no promise or timer. */
 export class Validator<T> {
   readonly #check: Call<T> | undefined;
+  readonly #checkInBackground: Call<T> | undefined;
   readonly #reset: Call<T> | undefined;
   readonly #checkAfterIdle: number;
   /** Each cuts short the deadline of a check or reset in flight. */
@@ -42,6 +44,7 @@ export class Validator<T> {
     private readonly listener: ValidatorListener<T>,
   ) {
     this.#check = adapt(settings.current.check);
+    this.#checkInBackground = this.#check && backgroundCall(this.#check);
     this.#reset = adapt(settings.current.reset);
     this.#checkAfterIdle = settings.current.checkAfterIdle;
   }
@@ -60,10 +63,10 @@ export class Validator<T> {
 
   /** Checks a resource in the state `checking`. `true` if it passed at once; otherwise the listener hears. */
   check(slot: Slot<T>, purpose: CheckPurpose, passedLate?: () => void): boolean {
-    const check = this.#check!;
+    const check = purpose === 'caller' ? this.#check! : this.#checkInBackground!;
     let answer: unknown;
     try {
-      answer = purpose === 'caller' ? check(slot.resource) : inBackground(check, slot.resource);
+      answer = check(slot.resource);
     } catch (error) {
       return this.#failed(slot, 'check', error);
     }
@@ -76,7 +79,7 @@ export class Validator<T> {
     const { inventory } = this;
     const { next } = slot;
     const passed = (): void => {
-      this.listener.checked(slot, false);
+      this.listener.idleChecked(slot);
       if (slot.state === 'idle') inventory.restorePlace(slot, next);
     };
     inventory.move(slot, 'idle', 'checking');

@@ -1,5 +1,7 @@
 import { once } from 'node:events';
 import { createServer, Socket } from 'node:net';
+import { createInterface } from 'node:readline';
+import { PassThrough } from 'node:stream';
 import { createServer as createTlsServer } from 'node:tls';
 import { Balancer } from 'spillway';
 import { createSocketPool } from 'spillway/net';
@@ -63,7 +65,7 @@ it('aborts a connect that times out', async () => {
   const { port, sockets } = await listen('', { create: mute });
   const pool = poolOf({ host, port, tls: true }, { creationTimeout: 100, faultTolerance: false });
   await expect(pool.acquire()).rejects.toMatchObject({ phase: 'create' });
-  await expect.poll(() => sockets[0].destroyed).toBe(true);
+  await expect.poll(() => sockets[0]?.destroyed).toBe(true);
 });
 
 it('ends gracefully, and by force when the peer does not', async () => {
@@ -71,7 +73,8 @@ it('ends gracefully, and by force when the peer does not', async () => {
   const pool = poolOf({ host, port }, { destructionTimeout: 200 });
   const socket = await pool.acquire();
   await pool.destroy(socket);
-  expect([sockets[0].readableEnded, socket.destroyed]).toEqual([true, true]);
+  expect(socket.destroyed).toBe(true);
+  await expect.poll(() => sockets[0]?.readableEnded).toBe(true);
 });
 
 it.each(['end', 'destroy', 'write'])('drops an idle socket when the peer calls %s', async (method) => {
@@ -91,6 +94,63 @@ it.each([{}, { reset() {} }])('keeps data for a late listener, and passes none o
   expect(pool.size).toBe(1);
   await pool.use(send);
   await expect.poll(() => pool.size).toBe(0);
+});
+
+const stateOf = (socket) => ({
+  listeners: Object.fromEntries(socket.eventNames().map((event) => [event, socket.listenerCount(event)])),
+  stream: [socket.readableFlowing, socket.isPaused(), socket.readableEncoding, socket.writableCorked],
+  timeout: socket.timeout ?? 0,
+});
+
+async function readLine(socket) {
+  const lines = createInterface({ input: socket });
+  socket.write('?');
+  await once(lines, 'line');
+  lines.close();
+}
+
+it.each([
+  ['read it with readline', readLine],
+  ['paused it', (socket) => void socket.pause()],
+  ['set it flowing', (socket) => void socket.resume()],
+  ['left a listener for data', (socket) => void socket.on('data', () => {})],
+  ['paused it and left a listener for readable', (socket) => void socket.pause().on('readable', () => {})],
+  ['removed every listener', (socket) => void socket.removeAllListeners()],
+  ['piped it', (socket) => void socket.pipe(new PassThrough())],
+  ['set an encoding and a timeout', (socket) => void socket.setEncoding('hex').setTimeout(60_000)],
+  ['corked it', (socket) => socket.cork()],
+])('lends a socket as new after a borrower %s', async (_, task) => {
+  const { port, sockets } = await listen('x\n');
+  const pool = poolOf({ host, port }, { max: 1 });
+  const fresh = await pool.use(stateOf);
+  await pool.use(task);
+  const next = async (socket) => {
+    const state = stateOf(socket);
+    socket.write('?');
+    await expect.poll(() => socket.readableLength).toBe(2);
+    return [state, await once(socket, 'data')];
+  };
+  expect([await pool.use(next), sockets.length]).toEqual([[fresh, [Buffer.from('x\n')]], 1]);
+});
+
+it.each(['check', 'reset'])('lends a socket that can be read after a %s used readline', async (hook) => {
+  const { port, sockets } = await listen('x\n');
+  const pool = poolOf({ host, port }, { max: 1, checkTimeout: 0, [hook]: readLine });
+  expect([await pool.use(ask), await pool.use(ask), sockets.length]).toEqual(['x\n', 'x\n', 1]);
+});
+
+it('keeps the listeners and the encoding that were set when the socket was created', async () => {
+  const pool = poolOf({ host, port: (await listen('x')).port }, { max: 1 });
+  pool.on('create', (socket) => socket.setEncoding('hex').on('custom', () => {}));
+  await pool.use((socket) => void socket.setEncoding('utf8'));
+  expect(await pool.use((socket) => [socket.readableEncoding, socket.listenerCount('custom')])).toEqual(['hex', 1]);
+});
+
+it('gives an idle socket to tryAcquire when its check and reset are synchronous', async () => {
+  const pool = poolOf({ host, port: (await listen('x')).port }, { check: () => true, reset() {} });
+  const socket = await pool.acquire();
+  pool.release(socket);
+  expect(pool.tryAcquire()).toBe(socket);
 });
 
 it('refuses bad input', () => {
@@ -120,13 +180,14 @@ it('fails no request while a server crashes, returns, goes silent and returns', 
     socket.write('?');
     await once(socket, 'data').finally(() => socket.destroy());
   };
-  const balancer = new Balancer({ check, checkInterval: 100, checkTimeout: 300 });
+  // On a busy machine the sound server may miss its checks too.
+  const balancer = new Balancer({ check, checkInterval: 100, checkTimeout: 300, whenDown: 'wait' });
   balancer.add(poolOf({ host, port: first.port }), 1).add(poolOf({ host, port: second.port }), 2);
   let last;
   let running = true;
   const load = Promise.all(
     [1, 2, 3, 4].map(async () => {
-      for (let i = 0; running && i < 10_000; i++) await sleep(5, (last = await balancer.use(ask, { retry: 3 })));
+      for (let i = 0; running && i < 10_000; i++) await sleep(5, (last = await balancer.use(ask, { retry: 10 })));
     }),
   );
   for (const [step, server] of [

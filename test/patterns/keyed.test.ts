@@ -173,3 +173,62 @@ it('keeps within its bounds and serves everybody, under any mix of callers', asy
   });
   await fc.assert(property, { seed: 1, numRuns: 400 });
 });
+
+it.each(['a', 'c'])('turns a caller of key %s away at once when all keys together are full', async (key) => {
+  const { pool } = keyed({ max: 2, maxWaiting: 0 });
+  const [held] = await Promise.all([pool.acquire('a'), pool.acquire('b')]);
+  await expect(pool.acquire(key)).rejects.toMatchObject({
+    code: 'ERR_POOL_QUEUE_FULL',
+    message: expect.stringContaining('all keys together are at max (2)'),
+  });
+  expect([...pool.keys()]).toEqual(['a', 'b']);
+  pool.release(held);
+  expect((await pool.acquire(key)).key).toBe(key);
+});
+
+it('counts callers that arrive together against the bound, and lets maxWaiting more wait', async () => {
+  const { pool } = keyed({ max: 2, maxWaiting: 1 });
+  const calls = [...'abcc'].map((key) => track(pool.acquire(key)));
+  await tick();
+  expect(calls.map((call) => call.error?.code ?? call.state)).toEqual([
+    'resolved',
+    'resolved',
+    'pending',
+    'ERR_POOL_QUEUE_FULL',
+  ]);
+});
+
+it('forgets the key of a caller who had given up already', async () => {
+  const { pool } = keyed();
+  await expect(pool.acquire('a', { signal: AbortSignal.abort() })).rejects.toThrow('aborted');
+  expect([...pool.keys()]).toEqual([]);
+});
+
+it('takes back equal values of different keys', async () => {
+  const { pool } = keyed({ create: () => 1 });
+  await Promise.all([pool.acquire('a'), pool.acquire('b'), pool.acquire('c')]);
+  await pool.destroy(1);
+  expect([[...pool.resources()], ...times(3, () => pool.release(1))]).toEqual([[1, 1], true, true, false]);
+  await pool.drain();
+});
+
+it('serves a queued task whose resource dies on the way, from its first key and during a drain', async () => {
+  const { pool } = keyed({ max: 1 });
+  const key = { id: 1 };
+  const held = await pool.acquire(key);
+  const call = pool.use(key, (resource) => resource);
+  key.id = 2;
+  const drain = pool.drain();
+  pool.release(held);
+  void pool.destroy(held);
+  expect([await call, await drain]).toEqual([{ key: { id: 1 }, id: 2 }, undefined]);
+});
+
+it('lends nothing to a listener once a drain has begun', async () => {
+  const { pool, idOf } = keyed();
+  await Promise.all([idOf('a'), idOf('b')]);
+  let call;
+  pool.once('destroy', () => (call = track(pool.acquire('b'))));
+  await pool.drain();
+  expect(call.error.code).toBe('ERR_POOL_CLOSED');
+});

@@ -62,3 +62,8 @@ it.each([false, true])('lets an object that is never released be collected (debu
     setTimeout(() => console.log(gc() ?? reference.deref(), pool.borrowed));`;
   expect((await runScript(source, { flags: ['--expose-gc'] })).stdout).toBe('undefined 1\n');
 });
+
+it('does not keep an object whose onRelease resets the pool', () => {
+  const pool = new ObjectPool({ create: () => ({}), onRelease: () => pool.reset() });
+  expect([pool.release(pool.reserve()), pool.size]).toEqual([true, 0]);
+});

@@ -92,3 +92,47 @@ it('ends every task on a forced drain, and refuses bad input', async () => {
   expect(() => shared({})).toThrow('a Pool or a Balancer');
   expect(() => shared(pool, { maxSharers: 0 })).toThrow('"maxSharers" must be');
 });
+
+it.each(['idle', 'release', 'unsaturated'])('has on loan what the listener for %s takes a share in', async (event) => {
+  const { pool, destroyed } = server('db', { max: 1, idleTimeout: 100 });
+  const clients = shared(pool);
+  const last = await clients.lease();
+  let call;
+  pool.once(event, () => (call = track(clients.lease())));
+  last.release();
+  await tick(1000);
+  expect([call.value.resource.id, pool.borrowed, pool.tryAcquire(), destroyed]).toEqual([1, 1, undefined, []]);
+});
+
+it('has ended every share by the time that the first sharer hears', async () => {
+  const clients = shared(server().pool);
+  const [first, second] = await Promise.all([clients.lease(), clients.lease()]);
+  let seen;
+  first.signal.addEventListener('abort', () => (seen = [second.signal.aborted, second.release()]));
+  first.resource.emit('close');
+  expect(seen).toEqual([true, false]);
+});
+
+it('serves a queued task during a shutdown, though its member goes down on the way', async () => {
+  const { balancer, A } = fleet({ A: 1, B: 2 }, { pool: { max: 1 } });
+  const held = await balancer.acquire();
+  const call = shared(balancer).use((resource) => resource.from);
+  const shutdown = balancer.shutdown();
+  balancer.release(held);
+  balancer.markDown(A.pool);
+  expect([await call, await shutdown]).toEqual(['B', undefined]);
+});
+
+// Work that grew with the square of the callers would take many minutes.
+it.each([
+  ['ERR_POOL_QUEUE_FULL', { maxWaiting: 0 }, () => {}],
+  ['ERR_POOL_CLOSED', {}, (pool) => pool.drain({ force: true })],
+  ['ERR_POOL_TIMEOUT', {}, () => tick(10_000)],
+])('turns 64,000 callers away with %s', async (code, options, end) => {
+  const { pool } = server('db', { max: 1, ...options });
+  await pool.acquire();
+  const clients = shared(pool, { maxSharers: 1 });
+  const calls = times(64_000, () => clients.lease().catch((error) => error.code));
+  await end(pool);
+  expect([new Set(await Promise.all(calls)), pool.waiting]).toEqual([new Set([code]), 0]);
+});

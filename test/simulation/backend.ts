@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { Pool } from 'spillway';
 
+const EVENTS = ['create', 'acquire', 'release', 'destroy', 'fail', 'saturated', 'unsaturated', 'idle', 'close'];
 const TIMEOUTS = { create: 2000, destroy: 500, check: 1000, reset: 1000 };
 
 /** A pretend server and its pool. It keeps its own books on every resource, to hold the pool's against. */
@@ -35,7 +36,7 @@ export class Backend {
     });
     if (plan.listeners !== 'none') this.pool.on('acquire', () => {});
     if (plan.listeners === 'meddling') {
-      for (const event of ['create', 'release', 'destroy', 'fail', 'idle']) this.pool.on(event, () => world.meddle());
+      for (const event of EVENTS) this.pool.on(event, () => world.meddle());
     }
   }
 
@@ -68,6 +69,7 @@ export class Backend {
   /** Acts out a behaviour. `succeed` gives the value, and `ended` hears whether it was a success in time. */
   #act(phase, behaviour, done, succeed, ended) {
     const { later } = this.world.time;
+    if (this.plan.meddlingHooks) this.world.meddle();
     if (behaviour === 'hang' || behaviour === 'late') later(TIMEOUTS[phase] - 1, () => ended(false));
     if (behaviour === 'throw') {
       ended(false);

@@ -12,7 +12,8 @@ const script = fc.array(pick('ok', 'ok', 'ok', 'async', 'slow', 'throw', 'reject
 const pool = fc.record({
   priority: pick(1, 1, 2, 3),
   /** Listeners take a pool off its fast path, so both kinds are run. */
-  listeners: pick('none', 'none', 'quiet', 'meddling'),
+  listeners: pick('none', 'none', 'quiet', 'meddling', 'meddling'),
+  meddlingHooks: pick(false, false, true),
   callbacks: fc.boolean(),
   hooks: fc.record({
     create: script,
@@ -50,13 +51,13 @@ const balancer = fc.record({
   downOn: pick('create', 'create', 'both', 'neither'),
 });
 
-const step = (weight, op, fields = {}) => ({
+export const step = (weight, op, fields = {}) => ({
   weight,
   // A step with `pause: false` runs in the same tick as the next.
   arbitrary: fc.record({ op: fc.constant(op), at: index, pause: pick(true, true, false), ...fields }),
 });
 
-const steps = fc.oneof(
+const actions = [
   step(16, 'borrow', {
     how: pick('acquire', 'callback', 'lease', 'use', 'use', 'retry', 'try'),
     direct: pick(false, false, false, true),
@@ -66,7 +67,6 @@ const steps = fc.oneof(
     task: pick('ok', 'slow', 'throw', 'broken', 'hang'),
   }),
   step(9, 'release', { twice: fc.boolean() }),
-  step(9, 'wait', { ms: pick(1, 30, 120, 600, 2500) }),
   step(2, 'abort'),
   step(2, 'destroy'),
   step(2, 'kill'),
@@ -76,7 +76,8 @@ const steps = fc.oneof(
   step(1, 'markDown'),
   step(1, 'toggleMember'),
   step(1, 'setPriority', { priority: pick(0, 1, 2) }),
-);
+];
+const steps = fc.oneof(...actions, step(9, 'wait', { ms: pick(1, 30, 120, 600, 2500) }));
 
 /** One run: the pools, perhaps a balancer over them, what happens, and when a drain interrupts it. */
 export const schedules = fc.record({
@@ -84,6 +85,8 @@ export const schedules = fc.record({
   pools: fc.array(pool, { minLength: 1, maxLength: 3 }),
   balancer: fc.option(balancer, { freq: 3 }),
   steps: fc.array(steps, { maxLength: 60, size: 'max' }),
+  /** What meddling listeners and hooks do, in turn, from inside the library's calls. `null` does nothing. */
+  meddles: fc.array(fc.option(fc.oneof(...actions), { freq: 3 }), { maxLength: 30, size: 'max' }),
   drain: fc.option(
     fc.record({ before: fc.nat(60), whole: fc.boolean(), options: pick({}, { force: true }, { timeout: 400 }) }),
     { freq: 2 },

@@ -1,5 +1,6 @@
 // Usage: npm run soak -- [schedules] [seed]
 import fc from 'fast-check';
+import { patternSchedules, simulatePattern } from './patterns';
 import { schedules } from './schedule';
 import { simulate } from './world';
 
@@ -9,7 +10,10 @@ const first = Number(process.argv[3] ?? Math.floor(Math.random() * 2 ** 30));
 
 for (let done = 0; done < total; done += BATCH) {
   const seed = first + done / BATCH;
-  const result = await fc.check(fc.asyncProperty(schedules, simulate), {
+  // One seed in four goes to the patterns.
+  const property =
+    seed % 4 === 0 ? fc.asyncProperty(patternSchedules, simulatePattern) : fc.asyncProperty(schedules, simulate);
+  const result = await fc.check(property, {
     seed,
     numRuns: Math.min(BATCH, total - done),
   });

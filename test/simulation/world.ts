@@ -62,6 +62,7 @@ class World {
     });
     for (const { pool, plan } of this.backends) this.balancer.add(pool, plan.priority);
     this.balancer.on('up', () => (this.changedAt = this.beat));
+    for (const event of ['failover', 'failback', 'fail']) this.balancer.on(event, () => this.meddle());
     this.balancer.on('down', (pool) => {
       this.changedAt = this.beat;
       if (pool.state === 'open') this.#outdate(this.#backendOf(pool.name));
@@ -218,13 +219,10 @@ class World {
     this.#await(this.shuttingDown ? this.balancer.shutdown(options) : this.backends[0].pool.drain(options));
   }
 
-  /** What a listener does that calls back into the library. */
+  /** What a listener or hook does that calls back into the library. */
   meddle() {
-    const turn = this.#meddles++;
-    if (turn > 12 || this.healing) return;
-    if (turn % 3 === 0) this.release({ at: turn });
-    else if (turn % 3 === 1) this.borrow({ how: 'acquire', nested: true, at: turn });
-    else this.destroy({ at: turn });
+    const step = this.plan.meddles[this.#meddles++];
+    if (step && !this.healing) this[step.op]({ ...step, nested: true });
   }
 
   // The end of a schedule
