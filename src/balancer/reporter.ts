@@ -92,6 +92,6 @@ export class BalancerReporter {
   }
 
   #emit(event: string, ...args: unknown[]): void {
-    inBackground(() => emitSafely(this.emitter, event, ...args));
+    inBackground(emitSafely, this.emitter, event, ...args);
   }
 }

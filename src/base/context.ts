@@ -6,17 +6,16 @@ const root = new AsyncResource('spillway');
 const makeScope = (): AsyncResource => new AsyncResource('spillway');
 
 /** Runs `action` in no caller's async context, so that the timers and sockets that it starts carry none either. */
-export function inBackground<V>(action: () => V): V {
-  return root.runInAsyncScope(makeScope).runInAsyncScope(action);
+export function inBackground<A extends unknown[], V>(action: (...args: A) => V, ...args: A): V {
+  return root.runInAsyncScope(makeScope).runInAsyncScope(action, undefined, ...args);
 }
 
 /** `action`, always run as by `inBackground`. It is for the fast path: calls that do not nest share one scope. */
 export function backgroundCall<A, V>(action: (argument: A) => V): (argument: A) => V {
   const scope = root.runInAsyncScope(makeScope);
   let running = false;
-  const nested = (argument: A): V => inBackground(() => action(argument));
   return (argument) => {
-    if (running) return nested(argument);
+    if (running) return inBackground(action, argument);
     running = true;
     try {
       return scope.runInAsyncScope(action, undefined, argument);

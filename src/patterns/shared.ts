@@ -119,9 +119,17 @@ class ShareSource<T> implements ResourceSource<T> {
       while (queue.size > this.#covered) queue.reject(queue.first!, error);
       if (queue.size === 0) queue.stopTimer();
     };
-    const links = { previous: undefined, next: undefined };
-    const waiter = { ...links, extras: undefined, arrival: 0, since: NOT_QUEUED, wantsLease: true, resolve, reject };
-    const request: LoanRequest = { ...links, waiter };
+    const waiter = {
+      previous: undefined,
+      next: undefined,
+      extras: undefined,
+      arrival: 0,
+      since: NOT_QUEUED,
+      wantsLease: true,
+      resolve,
+      reject,
+    };
+    const request: LoanRequest = { previous: undefined, next: undefined, waiter };
     this.#requests.push(request);
     this.backend.wait(waiter, settings);
   }

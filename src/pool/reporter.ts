@@ -165,6 +165,6 @@ export class Reporter<T> {
 
   /** In no caller's async context: only an immediate `acquire`, and a `release`, belong to the call that is running. */
   #emit(event: string, ...args: unknown[]): boolean {
-    return this.emitter.listenerCount(event) > 0 && inBackground(() => emitSafely(this.emitter, event, ...args));
+    return this.emitter.listenerCount(event) > 0 && inBackground(emitSafely, this.emitter, event, ...args);
   }
 }
