@@ -1,6 +1,6 @@
 // The one door to this folder: all that the rest of the library may use beside the public API.
 import type { PoolState } from '../base/closing.js';
-import { leaseOf, type Lease, type Pool } from '../pool/internal.js';
+import { backendOf, leaseOf, type Lease, type Pool } from '../pool/internal.js';
 import { routerOf, type Balancer } from './balancer.js';
 import type { BalancerObserver } from './reporter.js';
 import type { MemberTable } from './member-table.js';
@@ -25,6 +25,8 @@ export interface BalancerControl<T> {
   readonly state: PoolState;
   /** Its members. */
   readonly pools: Array<Pool<T>>;
+  /** As the balancer's own, but also while it is shutting down, for the callers that are still queued. */
+  add(pool: Pool<T>, priority: number): void;
   /** A lease now, if that keeps nobody waiting. */
   tryLease(): Lease<T> | undefined;
   /** Lets `policy` say whether, and for how long, callers wait while no pool can serve them. */
@@ -47,6 +49,9 @@ export function balancerControl(balancer: unknown): BalancerControl<unknown> | u
     },
     get pools() {
       return [...router.table.members.keys()].map(({ pool }) => pool);
+    },
+    add(pool, priority) {
+      router.add(backendOf(pool)!, priority);
     },
     tryLease() {
       return leaseOf(router.take());

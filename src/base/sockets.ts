@@ -9,7 +9,7 @@ export function closeSocket(socket: Socket, grace: number, end: () => void): Pro
     const force = (): void => resolve(void socket.destroy());
     // Just ahead of the pool's own deadline, so that the slot is not given up while the socket is open.
     const timer = grace > 0 ? backgroundTimer(force, grace * 0.9) : undefined;
-    socket.unref().once('close', () => resolve(clearTimeout(timer)));
+    socket.once('close', () => resolve(clearTimeout(timer))).unref?.();
     end();
   });
 }
@@ -21,6 +21,11 @@ export function closeSocket(socket: Socket, grace: number, end: () => void): Pro
 export function cutSocket(socket: Socket, reason: Error): void {
   if (socket.destroyed) return;
   socket.once('error', () => {}).emit('error', reason);
-  if (socket.remoteFamily === undefined || socket.writableEnded) socket.destroy();
-  else socket.resetAndDestroy();
+  try {
+    if (socket.remoteFamily === undefined || socket.writableEnded) socket.destroy();
+    else socket.resetAndDestroy();
+  } catch {
+    // Only a plain TCP socket can be reset, and an application may have supplied any stream.
+    socket.destroy();
+  }
 }

@@ -1,15 +1,19 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
 import { perform, performPlain, type Callback } from '../base/callbacks.js';
-import { formatSpan } from '../base/clock.js';
+import { formatSpan, now } from '../base/clock.js';
 import type { DrainOptions } from '../base/closing.js';
 import { emitSafely } from '../base/emitter.js';
 import { ClosedError, TimeoutError } from '../base/errors.js';
-import type { PoolStats } from '../pool/pool.js';
-import { Readiness } from '../pool/readiness.js';
+import { callHook } from '../base/hooks.js';
+import { callable, count, oneOf, readOptions, type Numeric, type Readers } from '../base/input.js';
+import { Readiness, type PoolStats } from '../pool/internal.js';
+import type { ClusterCore } from './core.js';
 import type { Role } from './election.js';
 import type { Host } from './host.js';
-import type { Topology } from './topology.js';
+import { formatToken } from './token.js';
+import type { Isolation } from './transaction-guard.js';
+import { Transaction, type TransactionSettings } from './transaction.js';
 
 /** How one host of a cluster is. */
 export interface HostStatus {
@@ -27,6 +31,14 @@ export interface HostStatus {
   lastError: Error | undefined;
   /** The milliseconds by which a replica is behind. Measured only when `maxLag` is set. */
   lag: number | undefined;
+  /** The round trip of its checks, in milliseconds: the best of the last four. */
+  latency: number | undefined;
+  /** Whether reads pass it over for being slower than its siblings. */
+  avoided: boolean;
+  /** The reads that were sent to another host too, because this one had gone quiet. */
+  hedges: number;
+  /** The statements that it has been asked to stop. */
+  cancellations: number;
   /** Its pool for writes, while it has that duty. */
   writer: PoolStats | undefined;
   /** Its pool for reads, while it has that duty. */
@@ -41,11 +53,50 @@ export interface ClusterEvents {
   up: [host: HostStatus];
 }
 
-const topologies = new WeakMap<object, Topology<EventEmitter>>();
+/** The reads and writes of one async context, such as a request. */
+export interface Session {
+  /** A short, URL-safe string. A session that is given it as `after` sees all that this one has written so far. */
+  token(callback?: Callback<string>): Promise<string>;
+}
+
+/** The options of `session`. */
+export interface SessionOptions {
+  /** The token of an earlier session, from any process. It need not be trusted. Default: none. */
+  after?: string | null;
+}
+
+/** The options of `transaction`. */
+export interface TransactionOptions {
+  /** How many times the task may run again, when it is certain that nothing was committed. Default: 3. */
+  retry?: Numeric;
+  /** Default: the server's. */
+  isolation?: Isolation;
+}
+
+/** What the task of a transaction gets, given the driver's pool. That of mysql2 gives promises unless given a callback. */
+export type TransactionClient<P> = P extends {
+  promise(): { getConnection(): Promise<infer Promising> };
+  getConnection(callback: (error: never, connection: infer Plain) => never): void;
+}
+  ? Pick<Promising, ('query' | 'execute') & keyof Promising> & Plain
+  : P extends { connect(callback: (error: never, client: infer Client, release: never) => void): void }
+    ? NonNullable<Client>
+    : unknown;
+
+/** It returns its result or a promise of it, or declares `done` and calls that. */
+type ClusterTask<S, R> = (subject: S, done: (error?: Error | null, value?: R) => void) => R | PromiseLike<R>;
+
+const isolations = oneOf<Isolation>('read uncommitted', 'read committed', 'repeatable read', 'serializable');
+const TRANSACTION_READERS: Readers<TransactionSettings> = {
+  retry: count(0),
+  isolation: (value, name) => isolations(typeof value === 'string' ? value.toLowerCase() : value, name),
+};
+
+const cores = new WeakMap<object, ClusterCore<EventEmitter>>();
 
 /** @internal The inside of `cluster`, for the rest of the library; `undefined` if it is no cluster. */
-export function topologyOf(cluster: unknown): Topology<EventEmitter> | undefined {
-  return topologies.get(cluster as object);
+export function clusterCoreOf(cluster: unknown): ClusterCore<EventEmitter> | undefined {
+  return cores.get(cluster as object);
 }
 
 /** A primary and its replicas, behind two pools of the type `P` that follow promotions and failures. */
@@ -54,51 +105,113 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
   readonly writer: P;
   /** The replicas, by priority and in turn, and then the primary. */
   readonly reader: P;
-  readonly #topology: Topology<EventEmitter>;
+  readonly #core: ClusterCore<EventEmitter>;
   readonly #readiness: Readiness;
+  /** The callers of `ready`, and since when there have been any. */
+  readonly #awaiting = { count: 0, since: 0 };
 
   /** @internal */
   constructor(inside: object, writer: P, reader: P) {
     super();
-    const topology = (this.#topology = inside as Topology<EventEmitter>);
+    const core = (this.#core = inside as ClusterCore<EventEmitter>);
     this.writer = writer;
     this.reader = reader;
-    const { plan, diagnosis, election } = topology;
+    const { topology } = core;
+    const { group } = core.writer;
     this.#readiness = new Readiness(
-      plan.policy.acquisitionTimeout ?? 10_000,
+      group.timeout === Infinity ? 0 : group.timeout,
       (timeout) => {
-        const cause = diagnosis.absence(topology.writer);
+        const cause = topology.absence(group);
         return new TimeoutError('acquire', `ready timed out after ${formatSpan(timeout)}: ${cause.message}`, cause);
       },
       () => {
-        if (topology.writer.state !== 'open') return new ClosedError('The cluster has ended');
-        return election.primary !== undefined || diagnosis.refusal(topology.writer);
+        if (core.writer.state !== 'open') return new ClosedError('The cluster has ended');
+        return topology.election.primary !== undefined || topology.refusal(group, this.#awaiting.since);
       },
+      () => group.progressAt,
     );
-    topology.audience = {
-      announce: (event, host, cause) => emitSafely(this, event, this.#statusOf(host), ...(cause ? [cause] : [])),
+    topology.listener = {
+      announce: (event, host) =>
+        emitSafely(this, event, this.#statusOf(host), ...(event === 'down' ? [host.lastError] : [])),
       reviewed: () => this.#readiness.review(),
+      awaitsPrimary: () => this.#awaiting.count > 0,
     };
-    topologies.set(this, topology);
+    cores.set(this, core);
+    core.start();
   }
 
   /** How each host is, in the order in which they were listed. */
   status(): HostStatus[] {
-    return this.#topology.hosts.map((host) => this.#statusOf(host));
+    return this.#core.topology.hosts.map((host) => this.#statusOf(host));
   }
 
   /** Resolves once there is a primary. Fails as a write would if there is none. Queries need not wait for it. */
   ready(callback?: Callback): Promise<void> {
-    return performPlain(() => this.#readiness.wait(), callback);
+    return performPlain(() => {
+      const { topology, writer } = this.#core;
+      if (this.#awaiting.count++ === 0) this.#awaiting.since = now();
+      topology.demanded(writer.group);
+      return this.#readiness.wait().finally(() => this.#awaiting.count--);
+    }, callback);
+  }
+
+  /** Runs `task`, in which every read sees the writes that came before it, and gives its outcome. */
+  session<R = void>(task: ClusterTask<Session, R>, callback?: Callback<R>): Promise<R>;
+  session<R = void>(
+    task: ClusterTask<Session, R>,
+    options: SessionOptions | undefined,
+    callback?: Callback<R>,
+  ): Promise<R>;
+  session<R>(task: unknown, options?: unknown, callback?: unknown): Promise<R> {
+    const { sessions, catchUp } = this.#core;
+    const action = async (given: unknown): Promise<R> => {
+      const run = callable<() => unknown>(task, 'The task of session');
+      const { after } = readOptions<{ after: unknown }>('session', given, { after: (value) => value });
+      return sessions.run(after, (scope) => {
+        const token: Session['token'] = (done) => performPlain(() => catchUp.positionOf(scope).then(formatToken), done);
+        return callHook(run, [{ token }]) as R;
+      });
+    };
+    return perform(action, options, callback);
+  }
+
+  /**
+   * Runs `task` between `BEGIN` and `COMMIT` on the primary, and gives its outcome. The task runs again after a
+   * failover, a deadlock or a serialization failure, so it must do nothing else that cannot be repeated.
+   */
+  transaction<R = void>(task: ClusterTask<TransactionClient<P>, R>, callback?: Callback<R>): Promise<R>;
+  transaction<R = void>(
+    task: ClusterTask<TransactionClient<P>, R>,
+    options: TransactionOptions | undefined,
+    callback?: Callback<R>,
+  ): Promise<R>;
+  transaction<R>(task: unknown, options?: unknown, callback?: unknown): Promise<R> {
+    const { writer, transactions } = this.#core;
+    const action = (given: unknown): Promise<R> => {
+      const run = callable<() => unknown>(task, 'The task of transaction');
+      const { retry = 3, isolation } = readOptions('transaction', given, TRANSACTION_READERS);
+      if (writer.refusal !== undefined) return Promise.reject(writer.refusal);
+      const outcome = new Promise<R>((resolve, reject) => {
+        const done = (error: unknown, value: R | undefined, failed: boolean): void =>
+          failed ? reject(error) : resolve(value!);
+        new Transaction(writer, transactions, run, { retry, isolation }, done).start();
+      });
+      return writer.finishing(outcome);
+    };
+    return perform(action, options, callback);
   }
 
   /** Refuses new callers, serves the queued, waits for the loans, and closes every connection. May be called again. */
   end(callback?: Callback): Promise<void>;
   end(options: DrainOptions | undefined, callback?: Callback): Promise<void>;
   end(options?: unknown, callback?: unknown): Promise<void> {
-    const { writer, reader } = this.#topology;
+    const core = this.#core;
     const action = async (given: unknown): Promise<void> => {
-      await Promise.all([writer.end(given as DrainOptions), reader.end(given as DrainOptions)]);
+      const endpoints = new Set([core.writer, core.reader, ...core.endpoints]);
+      const ended = Promise.all([...endpoints].map((endpoint) => endpoint.end(given as DrainOptions)));
+      core.ending = core.writer.state !== 'open';
+      this.#readiness.review();
+      await ended;
     };
     return perform(action, options, callback);
   }
@@ -111,21 +224,31 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
   /** @internal A summary for `console.log`: the options hold the password. */
   [inspect.custom](): string {
     const hosts = this.status().map(({ name, role, up }) => `${name} (${up ? role : 'down'})`);
-    return `Cluster ${inspect({ name: this.#topology.plan.name, hosts }, { breakLength: Infinity })}`;
+    return `Cluster ${inspect({ name: this.#core.config.name, hosts }, { breakLength: Infinity })}`;
   }
 
   #statusOf(host: Host<EventEmitter>): HostStatus {
-    const topology = this.#topology;
+    const { topology, writer, reader } = this.#core;
+    const role = topology.election.roleOf(host);
+    const [writes, reads] = [writer, reader].map(({ group }) =>
+      host.available ? group.poolOf(host)?.pool.stats() : undefined,
+    );
     return {
       name: host.name,
-      ...host.address,
-      role: topology.election.roleOf(host),
+      host: host.address.host,
+      port: host.address.port,
+      priority: host.address.priority,
+      role: host.up || role === 'primary' ? role : 'unknown',
       up: host.up,
-      since: new Date(host.health.since),
-      lastError: host.failure ?? host.health.lastError,
+      since: new Date(host.since),
+      lastError: host.lastError,
       lag: topology.lagOf(host),
-      writer: topology.writer.poolOf(host)?.stats(),
-      reader: topology.reader.poolOf(host)?.stats(),
+      latency: host.latency.best,
+      avoided: topology.avoided.has(host),
+      hedges: host.hedges,
+      cancellations: host.connector.cancellations,
+      writer: writes,
+      reader: reads,
     };
   }
 }

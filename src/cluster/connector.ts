@@ -1,57 +1,249 @@
 import type { EventEmitter } from 'node:events';
-import type { Socket } from 'node:net';
+import { fairTimer, formatSpan, now } from '../base/clock.js';
+import { inBackground } from '../base/context.js';
+import { ClosedError, TimeoutError, toError } from '../base/errors.js';
 import { closeSocket, cutSocket } from '../base/sockets.js';
-import type { Address, Driver } from './driver.js';
+import { Connection } from './connection.js';
+import { isLoss, type Driver } from './driver.js';
+import type { HostState } from './host-state.js';
+import type { ClusterConfig } from './options.js';
+import { PasswordSource } from './password.js';
 
-interface Listeners<C> {
-  /** The host has accepted the socket, whether or not it goes on to answer. */
-  onReached?(): void;
-  /** The server gave an error to a query. */
-  onError?(connection: C, error: Error): void;
-  /** Further steps before the connection counts as open, under the same signal. */
-  prepare?(connection: C): Promise<void>;
+/** With no deadline of the user's, a login may go this many milliseconds without a byte. */
+const QUIET_LIMIT = 10_000;
+
+/** How one connection is to be opened. */
+export interface LoginOptions {
+  readonly settings: Readonly<Record<string, unknown>>;
+  /** For the whole login, in milliseconds. */
+  readonly timeout: number | undefined;
+  /** As that of `Login`. */
+  readonly own: boolean;
 }
 
-/** Opens, closes and cuts the connections of a driver, so that none of those can hang or hold the process. */
+/** What a connector needs from its host. */
+export interface ConnectorListener {
+  /** Whether anybody is waiting for the host. */
+  wanted(): boolean;
+  /** It has answered after a silence. */
+  revived(): void;
+  /** A login has failed, or one has succeeded after that. */
+  loginsChanged(): void;
+}
+
+interface PendingLogin<C> {
+  readonly connection: Connection<C>;
+  readonly startedAt: number;
+  giveUp(reason: Error): void;
+}
+
+/** Opens, closes and cuts the connections to one host, so that none of those can hang or hold the process. */
 export class Connector<C extends EventEmitter> {
-  readonly #sockets = new WeakMap<C, Socket>();
+  /** The statements that it has asked the server to stop. */
+  cancellations = 0;
+  readonly #logins = new Set<PendingLogin<C>>();
+  /** Logins that nobody waits for any more, and that are left to finish because the server would count the break. */
+  readonly #lingering = new Set<Connection<C>>();
+  readonly #cancels = new Map<AbortController, Promise<unknown>>();
+  readonly #password: PasswordSource | undefined;
+  #refusals = 0;
+  #triedAt = -Infinity;
+  #jitter = 1;
+  /** Whether to leave TLS out, where that is allowed. */
+  #plain: boolean;
 
-  constructor(readonly driver: Driver<C>) {}
+  constructor(
+    private readonly host: HostState,
+    readonly driver: Driver<C>,
+    private readonly config: ClusterConfig,
+    private readonly listener: ConnectorListener,
+  ) {
+    const { password } = config.driver;
+    if (typeof password === 'function') this.#password = new PasswordSource(password as () => unknown, host.name);
+    this.#plain = config.tlsFallback;
+  }
 
-  readonly socketOf = (connection: C): Socket => this.#sockets.get(connection)!;
+  /** The options of a connection for the cluster's own questions. */
+  get ownLogin(): LoginOptions {
+    const { driver, driverPool, connectTimeout } = this.config;
+    return { settings: { ...driver, Client: driverPool.Client }, timeout: connectTimeout, own: true };
+  }
 
-  async open(address: Address, signal: AbortSignal, { onReached, onError, prepare }: Listeners<C>): Promise<C> {
-    let open = false;
-    const { connection, socket, connected } = await this.driver.open(address, (error) => {
-      if (open) onError?.(connection, error);
-    });
-    this.#sockets.set(connection, socket);
-    // A connection with no listener for `error` ends the process.
-    connection.on('error', () => {});
-    socket.unref().once('connect', () => onReached?.());
-    const abort = (): void => this.cut(connection, signal.reason);
-    if (signal.aborted) abort();
-    signal.addEventListener('abort', abort);
+  get awaitsPassword(): boolean {
+    return this.#logins.size > 0 && (this.#password?.pending ?? 0) >= this.#logins.size;
+  }
+
+  /** When a login that is under way last got a byte. */
+  get progressAt(): number {
+    const heard = [...this.#logins].filter(({ connection, startedAt }) => connection.heardAt > startedAt);
+    return Math.max(...heard.map(({ connection }) => connection.heardAt));
+  }
+
+  /** Whether the pause after a failed login is over. It grows to 1 s while somebody waits, and otherwise to 30 s. */
+  get retryDue(): boolean {
+    const growth = 2 ** (this.#refusals - 1);
+    const pause = this.listener.wanted() ? Math.min(100 * growth, 1000) : Math.min(4000 * growth, 30_000);
+    return now() - this.#triedAt >= pause * this.#jitter;
+  }
+
+  /** While the server is turning logins down, most calls get its last error without troubling it. */
+  async open(options: LoginOptions, signal: AbortSignal): Promise<Connection<C>> {
+    const { host, driver } = this;
+    if (host.refusal !== undefined && !isLoss(host.refusal.fault) && !this.retryDue) throw host.refusal.error;
+    const startedAt = (this.#triedAt = now());
     try {
-      await connected;
-      await prepare?.(connection);
-      open = true;
+      const connection = await this.#logIn(options, this.#plain, signal).catch((error: unknown) => {
+        if (!this.config.tlsFallback || driver.classify(error) !== 'denied') throw error;
+        return this.#logIn(options, !this.#plain, signal);
+      });
+      this.#accepted(startedAt);
       return connection;
-    } catch (error) {
-      void this.close(connection);
+    } catch (thrown) {
+      const error = toError(thrown);
+      if (!signal.aborted && !(error instanceof ClosedError)) this.#refused(error, startedAt);
       throw error;
-    } finally {
-      signal.removeEventListener('abort', abort);
     }
   }
 
   /** Ends a connection politely, and by force after `grace` milliseconds. */
-  close(connection: C, grace = 500): Promise<void> {
-    return closeSocket(this.socketOf(connection), grace, () => this.driver.end(connection));
+  async close(connection: Connection<C>, grace = 500): Promise<void> {
+    const { socket, client } = connection;
+    if (socket === undefined) return;
+    // First, since a pooler forgets what to cancel once its client has gone.
+    if (connection.abandoned) await within(this.cancel(connection), grace / 2);
+    await closeSocket(socket, grace, () => this.driver.end(client));
   }
 
   /** Breaks a connection now. Its queries fail with `reason`. */
-  cut(connection: C, reason: Error): void {
-    cutSocket(this.socketOf(connection), reason);
+  cut(connection: Connection<C>, reason: Error): void {
+    if (connection.socket === undefined || connection.socket.destroyed) return;
+    if (connection.lent) void this.cancel(connection);
+    connection.cut = true;
+    cutSocket(connection.socket, reason);
+    connection.die(reason);
   }
+
+  /** Asks the server to stop what a connection is running, if anything. Never rejects. */
+  async cancel(connection: Connection<C>): Promise<void> {
+    connection.abandoned = false;
+    if (connection.death !== undefined || !this.driver.isBusy(connection.client)) return;
+    this.cancellations++;
+    const controller = new AbortController();
+    const { signal } = controller;
+    let helper: Connection<C> | undefined;
+    const logIn = async (): Promise<C> => {
+      helper = await this.open(this.ownLogin, signal);
+      signal.addEventListener('abort', () => this.cut(helper!, signal.reason));
+      const { server } = await this.driver.observe(helper.client, 'role');
+      if (server !== connection.server) throw new Error('The address leads to another server now');
+      return helper.client;
+    };
+    const done = inBackground(async () => {
+      const stop = fairTimer(() => controller.abort(new ClosedError('A cancellation was given up')), 3 * QUIET_LIMIT);
+      await this.driver.cancel(connection.client, logIn, signal).catch(() => {});
+      if (helper !== undefined) await this.close(helper);
+      stop();
+    });
+    this.#cancels.set(controller, done);
+    await done;
+    this.#cancels.delete(controller);
+  }
+
+  /** Gives the cancellations under way a moment, and then breaks off whatever is left. */
+  async stop(): Promise<void> {
+    if (this.#cancels.size > 0) await within(Promise.all(this.#cancels.values()), 500);
+    const reason = new ClosedError('The cluster has ended');
+    for (const controller of this.#cancels.keys()) controller.abort(reason);
+    for (const connection of this.#lingering) this.cut(connection, reason);
+  }
+
+  #accepted(startedAt: number): void {
+    this.host.firstLoginAt ??= now();
+    // A login that began well before this one and has got nowhere since is on a dead path.
+    for (const { connection, giveUp } of this.#logins) {
+      if (connection.heardAt < startedAt - this.host.patience / 2) giveUp(new ClosedError('A later login overtook it'));
+    }
+    if (this.host.refusal === undefined) return;
+    this.host.refusal = undefined;
+    this.#refusals = 0;
+    this.listener.loginsChanged();
+  }
+
+  #refused(error: Error, startedAt: number): void {
+    const fault = error instanceof TimeoutError ? 'lost' : this.driver.classify(error);
+    const last = this.host.refusal;
+    // Logins that were refused side by side count as one, and those to a host that is away as none.
+    if (last === undefined || isLoss(last.fault) !== isLoss(fault)) this.#refusals = 1;
+    else if (last.at <= startedAt) this.#refusals++;
+    this.#jitter = 1 + Math.random() / 5;
+    this.host.refusal = { error, fault, at: now() };
+    this.listener.loginsChanged();
+  }
+
+  #logIn({ settings, timeout, own }: LoginOptions, plain: boolean, signal: AbortSignal): Promise<Connection<C>> {
+    const { host, driver } = this;
+    const connection = new Connection<C>(host, this.listener.revived);
+    const startedAt = connection.heardAt;
+    return new Promise((resolve, reject) => {
+      let reasonToStop: Error | undefined;
+      let stopTimer = (): void => {};
+      const finish = (): boolean => {
+        stopTimer();
+        signal.removeEventListener('abort', abort);
+        return this.#logins.delete(pending);
+      };
+      const giveUp = (reason: Error): void => {
+        if (!finish()) return;
+        reject((reasonToStop = reason));
+        if (!driver.countsBrokenLogins || connection.socket?.connecting !== false) return this.cut(connection, reason);
+        this.#lingering.add(connection);
+        stopTimer = fairTimer(() => this.cut(connection, reason), QUIET_LIMIT);
+      };
+      const abort = (): void => giveUp(signal.reason);
+      const expire = (): void => {
+        const left = timeout === undefined ? connection.heardAt + QUIET_LIMIT - now() : 0;
+        if (left > 0) return void (stopTimer = fairTimer(expire, left));
+        const hint = this.awaitsPassword ? ': the password function has not answered' : '';
+        giveUp(
+          new TimeoutError('create', `${host.name}: login timed out after ${formatSpan(now() - startedAt)}${hint}`),
+        );
+      };
+      const run = async (): Promise<void> => {
+        const login = { address: host.address, password: this.#password?.get, own };
+        const attempt = await driver.open(
+          { ...login, settings: plain ? { ...settings, ssl: false } : settings },
+          connection,
+        );
+        connection.attach(attempt.client, attempt.socket);
+        attempt.socket.once('connect', () => (host.reached = true));
+        if (reasonToStop !== undefined) this.cut(connection, reasonToStop);
+        await attempt.connected;
+        connection.openedAt = now();
+        connection.server = host.observation?.server;
+        connection.heard();
+        this.#plain = plain;
+      };
+      const conclude = (error?: unknown): void => {
+        this.#lingering.delete(connection);
+        if (finish() && error === undefined) return resolve(connection);
+        reject(error);
+        void this.close(connection);
+      };
+
+      const pending = { connection, startedAt, giveUp };
+      this.#logins.add(pending);
+      if (signal.aborted) return abort();
+      signal.addEventListener('abort', abort);
+      if (timeout !== Infinity) stopTimer = fairTimer(expire, timeout ?? QUIET_LIMIT);
+      run().then(conclude, (error: unknown) => conclude(toError(error)));
+    });
+  }
+}
+
+/** Waits for `promise`, but for no more than `limit` milliseconds. */
+function within(promise: Promise<unknown>, limit: number): Promise<void> {
+  return new Promise((resolve) => {
+    const stop = fairTimer(resolve, limit);
+    void promise.then(() => resolve(stop()));
+  });
 }

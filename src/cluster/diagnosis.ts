@@ -1,53 +1,56 @@
-import type { EventEmitter } from 'node:events';
 import { formatSpan } from '../base/clock.js';
 import { messageOf, UnavailableError } from '../base/errors.js';
-import type { Host } from './host.js';
-import type { Side } from './side.js';
-import type { Topology } from './topology.js';
+import type { Role } from './election.js';
+import type { Refusal } from './host-state.js';
 
-/** Says why a side of a cluster has no host, and whether waiting for one could help. */
-export class Diagnosis<C extends EventEmitter> {
-  constructor(private readonly topology: Topology<C>) {}
+/** How one host looks to callers who are waiting. */
+export interface HostReport {
+  readonly name: string;
+  readonly role: Role;
+  /** Whether they would be sent there. */
+  readonly routed: boolean;
+  /** What keeps it from serving them, if that is an error. */
+  readonly error: Error | undefined;
+  readonly refusal: Refusal | undefined;
+  readonly foreign: boolean;
+  /** Its lag in milliseconds, if that is too much. */
+  readonly behind: number | undefined;
+}
 
-  /** Names each host with its role or error. */
-  absence(side: Side<C>): UnavailableError {
-    const { hosts, writer } = this.topology;
-    let headline = side === writer ? 'There is no primary' : 'No host can take reads';
-    if (side === writer && this.#isContested())
-      headline = 'More than one host accepts writes; make all but one read-only';
-    const reasons = hosts.map((host) => this.#errorOf(host, side) ?? new Error(this.#describe(host)));
-    const list = hosts.map((host, index) => `${host.name}: ${messageOf(reasons[index])}`);
-    return new UnavailableError(`${headline}. ${list.join('; ')}`, reasons);
-  }
+function describe({ role, foreign, behind }: HostReport): string {
+  if (role === 'unknown') return 'no answer yet';
+  if (role === 'contested') return foreign ? 'accepts writes, but belongs to another cluster' : 'accepts writes';
+  if (role === 'deposed') return 'a former primary';
+  if (role === 'primary') return 'the primary';
+  if (behind === undefined) return 'a replica';
+  return behind === Infinity ? 'a replica that is not known to be current' : `a replica, ${formatSpan(behind)} behind`;
+}
 
-  refusal(side: Side<C>): Error | undefined {
-    const { hosts, driver, writer, plan, started } = this.topology;
-    if (!started) return undefined;
-    const onDuty = hosts.filter((host) => side.poolOf(host) !== undefined);
-    const errors = (onDuty.length > 0 ? onDuty : hosts).map((host) => this.#errorOf(host, side));
-    const denial = errors.find((error) => error !== undefined && driver.classify(error) === 'denied');
-    // No promotion mends credentials that every host in reach turns down.
-    if (denial !== undefined && !errors.includes(undefined)) return denial;
-    return plan.policy.whenDown === 'fail' || (side === writer && this.#isContested()) ? this.absence(side) : undefined;
-  }
+/** Whether there is no primary because there are several. */
+export function isContested(hosts: readonly HostReport[]): boolean {
+  const rivals = hosts.filter(({ role, foreign }) => role === 'contested' && !foreign);
+  return rivals.length > 1 && !hosts.some(({ role }) => role === 'primary');
+}
 
-  #isContested(): boolean {
-    const { hosts, election, leaderless } = this.topology;
-    return leaderless && hosts.filter((host) => election.roleOf(host) === 'contested').length > 1;
-  }
+/** Says why one side has no host, with each host's role or error. */
+export function explainAbsence(side: 'writer' | 'reader', hosts: readonly HostReport[]): UnavailableError {
+  let headline = side === 'writer' ? 'There is no primary' : 'No host can take reads';
+  if (side === 'writer' && isContested(hosts))
+    headline = 'More than one host accepts writes; make all but one read-only';
+  const reasons = hosts.map((host) => host.error ?? new Error(describe(host)));
+  const list = hosts.map(({ name }, index) => `${name}: ${messageOf(reasons[index])}`);
+  return new UnavailableError(`${headline}. ${list.join('; ') || 'The hosts function has not answered'}`, reasons);
+}
 
-  #errorOf(host: Host<C>, side: Side<C>): Error | undefined {
-    return host.up ? side.failureOf(host) : host.failure;
-  }
-
-  #describe(host: Host<C>): string {
-    const role = this.topology.election.roleOf(host);
-    const lag = this.topology.lagOf(host) ?? 0;
-    if (role === 'unknown') return host.known ? 'recovering' : 'no answer yet';
-    if (role === 'contested') return 'accepts writes';
-    if (role === 'deposed') return 'a former primary';
-    if (role === 'primary') return 'the primary';
-    if (lag === Infinity) return 'a replica that cannot tell its lag';
-    return lag > this.topology.plan.maxLag ? `a replica, ${formatSpan(lag)} behind` : 'a replica';
-  }
+/**
+ * The driver's error, if a host has turned down a login since callers began to wait and none other can serve them.
+ * No promotion mends that. A full or unreachable server is worth waiting for.
+ */
+export function findDenial(hosts: readonly HostReport[], waitingSince: number): Error | undefined {
+  const routed = hosts.filter((host) => host.routed);
+  const relevant = routed.length > 0 ? routed : hosts;
+  if (relevant.some(({ error }) => error === undefined)) return undefined;
+  const isFinal = (refusal: Refusal | undefined): boolean =>
+    refusal !== undefined && refusal.at >= waitingSince && (refusal.fault === 'denied' || refusal.fault === 'query');
+  return relevant.find(({ refusal }) => isFinal(refusal))?.refusal!.error;
 }

@@ -1,4 +1,4 @@
-import type { PoolOptions, ResolvedPoolOptions } from '../pool/options.js';
+import type { PoolOptions, ResolvedPoolOptions } from '../pool/internal.js';
 
 /** Options by name, not yet checked. */
 export type Options = Record<string, unknown>;

@@ -1,10 +1,14 @@
 import type { Observation } from './driver.js';
+import { covers } from './position.js';
 
 /** What a host is to its cluster. `deposed` and `contested` hosts accept writes, but get neither writes nor reads. */
 export type Role = 'primary' | 'replica' | 'deposed' | 'contested' | 'unknown';
 
 /** What the election knows of a host. */
 export interface Candidate {
+  readonly name: string;
+  readonly address: { readonly priority: number };
+  readonly available: boolean;
   readonly up: boolean;
   readonly observation: Observation | undefined;
   readonly observedAt: number;
@@ -12,70 +16,159 @@ export interface Candidate {
   readonly failure: Error | undefined;
 }
 
+/** One server's time as the primary. It lasts through an absence, until there is a successor. */
+export interface Term<H> {
+  readonly host: H;
+  /** What the server last said as the primary. */
+  observation: Observation;
+}
+
+/** Whether two servers may be of one cluster. With no evidence either way, they may. */
+export function isRelated(server: Observation, primary: Observation): boolean {
+  if (server.identity !== '' && primary.identity !== '') return server.identity === primary.identity;
+  const { sources, author = '' } = server;
+  if (sources === undefined || !primary.position?.size || server.server === primary.server) return true;
+  const family = primary.sources ?? [];
+  return family.includes(author) || sources.some((source) => source === primary.author || family.includes(source));
+}
+
 /** The rule that decides which host is the primary. It follows promotions, and never makes one. */
 export class Election<H extends Candidate> {
   primary: H | undefined;
-  /** The latest timeline that any host has shown, for each identity. */
-  readonly #timelines = new Map<string, number>();
-  /** The last primary, even while it is down. */
-  #incumbent: H | undefined;
+  /** Replaced whenever another server takes over. */
+  term: Term<H> | undefined;
+  /** The last primary that accepted writes, which every later one must be related to. */
+  #anchor: Term<H> | undefined;
+  /** The timeline that each address stands by. A claim outlives its host. */
+  readonly #claims = new Map<string, { identity: string; timeline: number }>();
+  readonly #seenWritable = new WeakSet<H>();
+  readonly #seenStandby = new WeakSet<H>();
+  /** Addresses that have been seen to lead to several servers at once. */
+  readonly #shared = new WeakSet<H>();
   /**
-   * Former primaries that still accept writes, each with what it said when it was replaced. `usurper` is its successor
-   * if that had been writable beside it, and so may never have been meant to take over.
+   * Former primaries that no timeline rules out. `mistaken` if the successor had been writable beside it, and so may
+   * never have been meant to take over.
    */
-  readonly #replaced = new Map<H, { was: Observation; usurper: H | undefined }>();
+  readonly #replaced = new Map<H, { was: Observation; successor: H; mistaken: boolean }>();
+  /** Whether the primary has failed a check since it last passed one. */
+  #interrupted = false;
 
-  constructor(private readonly hosts: readonly H[]) {}
+  constructor(private readonly multiPrimary: boolean) {}
 
-  witness({ identity, timeline }: Observation): void {
-    if (timeline > (this.#timelines.get(identity) ?? 0)) this.#timelines.set(identity, timeline);
+  /** Notes what was seen at a host's address. Only a `check` can withdraw what it claimed before. */
+  witness(host: H, { identity, timeline, standby, writable }: Observation, by: 'check' | 'login'): void {
+    if (by === 'check' && writable) this.#seenWritable.add(host);
+    if (by === 'check' && standby) this.#seenStandby.add(host);
+    if (timeline === 0) return;
+    const claim = this.#claims.get(host.name);
+    const claimed = claim?.identity === identity ? claim.timeline : 0;
+    const raises = !standby && timeline > claimed;
+    if (raises || (by === 'check' && timeline < claimed)) this.#claims.set(host.name, { identity, timeline });
   }
 
   /** Whether some server has been promoted over one that says this. */
-  isOutdated({ identity, timeline }: Observation): boolean {
-    return timeline > 0 && timeline < (this.#timelines.get(identity) ?? 0);
+  isOutdated({ identity, timeline, standby }: Observation): boolean {
+    if (standby || timeline === 0) return false;
+    return [...this.#claims.values()].some((claim) => claim.identity === identity && claim.timeline > timeline);
   }
 
-  /** Whether a server that says this may be written to. */
-  accepts(observation: Observation): boolean {
-    return observation.writable && !this.isOutdated(observation);
+  /** Whether a new connection, on which the server says this, has reached the primary. */
+  confirms(observation: Observation): boolean {
+    const known = this.term?.observation;
+    if (known === undefined || observation.standby || this.isOutdated(observation)) return false;
+    const foreign = observation.identity !== '' && known.identity !== '' && observation.identity !== known.identity;
+    return (observation.writable || !known.writable) && (this.multiPrimary || !foreign);
   }
 
-  decide(): void {
-    for (const [host, { was, usurper }] of this.#replaced) {
-      const changed = !host.observation!.writable || !isSameReign(host.observation!, was);
-      if (changed || usurper?.observation?.writable === false) this.#replaced.delete(host);
-    }
-    const incumbent = this.#incumbent;
-    const candidates = this.hosts.filter((host) => host.up && this.#isEligible(host));
-    const rivals = candidates.filter((host) => host !== incumbent);
-    const heir = rivals.length === 1 ? rivals[0] : undefined;
-    if (incumbent === undefined || !candidates.includes(incumbent)) this.primary = heir;
-    // A host that turned writable after the primary last answered was promoted, so there is no need to await the fall.
-    else if (incumbent.failure !== undefined && heir && heir.writableSince > incumbent.observedAt) this.primary = heir;
-    else this.primary = incumbent;
+  /** Whether a host is kept from being the primary because it belongs to another cluster. */
+  isForeign(host: H): boolean {
+    const { observation } = host;
+    const anchor = this.#anchor;
+    if (anchor === undefined || this.multiPrimary || host.name === anchor.host.name) return false;
+    if (observation === undefined || (observation.identity === '' && this.#seenStandby.has(host))) return false;
+    return !isRelated(observation, anchor.observation);
+  }
 
-    if (this.primary === undefined || this.primary === incumbent) return;
-    if (incumbent?.observation?.writable) {
-      const usurper = this.primary.writableSince <= incumbent.observedAt ? this.primary : undefined;
-      this.#replaced.set(incumbent, { was: incumbent.observation, usurper });
-    }
-    this.#incumbent = this.primary;
+  decide(hosts: readonly H[]): void {
+    this.#reinstate();
+    const eligible = hosts.filter((host) => host.available && this.#isEligible(host));
+    const writable = eligible.filter((host) => host.observation!.writable);
+    const candidates = writable.length > 0 ? writable : eligible;
+    this.primary = this.multiPrimary ? pickBest(candidates) : this.#pickOnly(candidates, hosts);
+    this.#follow();
   }
 
   roleOf(host: H): Role {
+    const { observation } = host;
     if (host === this.primary) return 'primary';
-    if (host.observation === undefined || !host.up) return 'unknown';
-    if (this.#replaced.has(host) || this.isOutdated(host.observation)) return 'deposed';
-    return host.observation.writable ? 'contested' : 'replica';
+    if (observation === undefined || !host.available) return 'unknown';
+    if (this.#replaced.has(host) || this.isOutdated(observation)) return 'deposed';
+    return observation.writable && !this.multiPrimary ? 'contested' : 'replica';
   }
 
   #isEligible(host: H): boolean {
-    return this.accepts(host.observation!) && !this.#replaced.has(host);
+    const observation = host.observation!;
+    // One that was writable and has turned read-only is being demoted.
+    if (observation.standby || (!observation.writable && this.#seenWritable.has(host))) return false;
+    return !this.isOutdated(observation) && !this.#replaced.has(host) && !this.isForeign(host);
+  }
+
+  #pickOnly(candidates: readonly H[], hosts: readonly H[]): H | undefined {
+    const incumbent = candidates.find((host) => host === this.term?.host);
+    let rivals = candidates.filter((host) => host !== incumbent);
+    if (rivals.length > 1) {
+      const standbys = hosts.filter((host) => host.observation?.standby);
+      rivals = rivals.filter((rival) => standbys.some((host) => isRelated(host.observation!, rival.observation!)));
+    }
+    const rival = rivals.length === 1 ? rivals[0] : undefined;
+    if (incumbent === undefined) return rival;
+    // A host that turned writable after the primary last answered was promoted, so there is no need to await the fall.
+    const promoted = rival?.observation!.writable && rival.writableSince > incumbent.observedAt;
+    return incumbent.failure !== undefined && promoted ? rival : incumbent;
+  }
+
+  /** Begins a new term if another server has taken over. */
+  #follow(): void {
+    const { primary, term } = this;
+    if (primary === undefined) return void (this.#interrupted = true);
+    const observation = primary.observation!;
+    if (term?.host === primary && this.#isSameServer(primary, term.observation)) term.observation = observation;
+    else {
+      if (term !== undefined && term.host !== primary && !this.multiPrimary) this.#replace(term.host, primary);
+      this.term = { host: primary, observation };
+    }
+    this.#interrupted = primary.failure !== undefined;
+    if (observation.writable) this.#anchor = this.term;
+  }
+
+  #isSameServer(host: H, before: Observation): boolean {
+    const { identity, timeline, author } = host.observation!;
+    // A connection that was not allowed to ask for these gives neither.
+    if (timeline > 0 && before.timeline > 0) return identity === before.identity && timeline === before.timeline;
+    if (author !== before.author && !this.#interrupted) this.#shared.add(host);
+    return author === before.author || this.#shared.has(host);
+  }
+
+  #replace(former: H, successor: H): void {
+    const was = former.observation!;
+    const { server } = successor.observation!;
+    if (!was.writable || this.isOutdated(was) || (server !== undefined && server === was.server)) return;
+    this.#replaced.set(former, { was, successor, mistaken: successor.writableSince <= former.observedAt });
+  }
+
+  /** Lets a former primary stand again once it has changed, or its successor has stepped down with nothing new. */
+  #reinstate(): void {
+    for (const [host, { was, successor, mistaken }] of this.#replaced) {
+      const [own, other] = [host.observation!, successor.observation!];
+      const changed = !own.writable || own.timeline !== was.timeline || own.author !== was.author;
+      const holdsAll =
+        own.position !== undefined && other.position !== undefined && covers(own.position, other.position);
+      if (changed || (!other.writable && (mistaken || holdsAll))) this.#replaced.delete(host);
+    }
   }
 }
 
-/** Whether two observations are of one server, with no promotion between them. */
-export function isSameReign(a: Observation, b: Observation): boolean {
-  return a.identity === b.identity && a.timeline === b.timeline;
+/** The best priority, and then the first listed. One that is down is the last resort. */
+function pickBest<H extends Candidate>(candidates: readonly H[]): H | undefined {
+  return [...candidates].sort((a, b) => Number(b.up) - Number(a.up) || a.address.priority - b.address.priority)[0];
 }

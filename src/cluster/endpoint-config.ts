@@ -1,4 +1,4 @@
-import { Settings, type PoolOptions, type ResolvedPoolOptions } from '../pool/options.js';
+import { Settings, type PoolOptions, type ResolvedPoolOptions } from '../pool/internal.js';
 import type { Dialect, MappedPool, Options, QueueLimit } from './dialect.js';
 
 /** The settings of `writer` and `reader`, or of a pool that a library has made. */

@@ -1,128 +1,156 @@
 import type { EventEmitter } from 'node:events';
-import { HealthMonitor as Health, type HealthTarget as Patient } from '../balancer/health-monitor.js';
-import { backgroundTimer, now } from '../base/clock.js';
-import { ClosedError, toError } from '../base/errors.js';
-import { withDeadline } from '../base/hooks.js';
-import type { Pool } from '../pool/pool.js';
-import type { Connector } from './connector.js';
-import type { Address, Observation } from './driver.js';
-import { nameOf, type Plan } from './options.js';
-import { Watch } from './watch.js';
-
-/** Prompted checks are at least this many milliseconds apart. */
-const PROMPT_SPACING = 50;
+import { fairTimer, formatSpan, now } from '../base/clock.js';
+import { inBackground } from '../base/context.js';
+import { messageOf, RevokedError } from '../base/errors.js';
+import type { Lease } from '../pool/internal.js';
+import { HostChecker } from './checker.js';
+import type { Connection } from './connection.js';
+import { Connector } from './connector.js';
+import type { Driver, Observation } from './driver.js';
+import { HostState } from './host-state.js';
+import type { ClusterConfig, HostAddress } from './options.js';
 
 /** What a host needs from its cluster. */
-export interface Overseer<C extends EventEmitter> {
-  /** Whether the cluster has no primary. */
+export interface HostListener<C extends EventEmitter> {
   readonly leaderless: boolean;
-  /** What is known of some host has changed. */
-  review(): void;
-  observed(host: Host<C>, observation: Observation): void;
-  /** A check has failed. `fell` follows if that takes the host down. */
-  failed(host: Host<C>, error: Error): void;
-  fell(host: Host<C>, cause: Error): void;
-  rose(host: Host<C>): void;
-  /** The host answers new connections, and has left those opened before a time silent for `revokeAfter`. */
-  stranded(host: Host<C>, openedBefore: number): void;
-  /** A pool that has connections to the host. */
-  poolOf(host: Host<C>): Pool<C> | undefined;
+  /** Whether any caller is waiting for a connection. */
+  readonly wanted: boolean;
+  /** Whether callers are waiting for a host to change. */
+  readonly urgent: boolean;
+  /** As that of `CheckListener`. */
+  renewAfter(host: Host<C>): number;
+  borrow(host: Host<C>): Promise<Lease<Connection<C>> | undefined>;
+  /** What is known of the host has changed. */
+  changed(host: Host<C>, news?: { observed?: Observation; turned?: boolean; loginsWork?: boolean }): void;
 }
 
-/** One server: what is known of it, and when it is asked again. */
-export class Host<C extends EventEmitter> implements Patient {
-  readonly name: string;
-  readonly checked = true;
-  readonly health: Health;
-  /** What it said at its last passed check. */
-  observation: Observation | undefined;
-  /** When that check began. */
-  observedAt = -Infinity;
-  /** When it was first seen writable, since it was last seen otherwise. */
-  writableSince = Infinity;
-  /** Why its last check failed; `undefined` if that passed. */
-  failure: Error | undefined;
-  /** Whether it has ever accepted a socket. */
-  reached = false;
-  readonly #watch: Watch<C>;
-  #promptTimer: NodeJS.Timeout | undefined;
-  #promptedAgain = false;
+/** One server: what is known of it, how it is reached and checked, and when its connections are given up. */
+export class Host<C extends EventEmitter> extends HostState {
+  readonly connector: Connector<C>;
+  readonly checker: HostChecker<C>;
+  /** Those of every pool. */
+  readonly connections = new Set<Connection<C>>();
+  /** The reads that were sent elsewhere because it was suspect. */
+  hedges = 0;
+  /** When each of the logins and pings that a read is waiting for began. */
+  readonly delays = new Set<{ readonly since: number }>();
+  /** Connections that may be on a dead path: when each was last heard, and whether the server has disowned its query. */
+  readonly #stranded = new Map<Connection<C>, { heardAt: number; idle: boolean }>();
+  readonly #revokeAfter: number;
+  #stopRevocation: (() => void) | undefined;
 
   constructor(
-    readonly address: Address & { priority: number },
-    private readonly plan: Plan,
-    private readonly connector: Connector<C>,
-    private readonly overseer: Overseer<C>,
+    address: HostAddress,
+    readonly driver: Driver<C>,
+    config: ClusterConfig,
+    private readonly listener: HostListener<C>,
   ) {
-    this.name = nameOf(address);
-    this.#watch = new Watch(this, plan, connector, overseer);
-    this.health = new Health(this, plan.policy);
+    super(address, config.policy);
+    this.#revokeAfter = config.policy.revokeAfter;
+    this.connector = new Connector(this, driver, config, {
+      wanted: () => listener.wanted || this.busy,
+      revived: () => {
+        this.silent = false;
+        this.#changed();
+      },
+      loginsChanged: () => this.#changed({ loginsWork: this.refusal === undefined }),
+    });
+    this.checker = new HostChecker(this, this.connector, config, {
+      passed: (observed, askedAt) => {
+        this.#changed({ observed, turned: this.pass(observed, askedAt, now(), listener.leaderless) });
+        if (this.#stranded.size > 0) void this.#judgeStranded();
+      },
+      failed: (error, alive, unanswered) => this.#changed({ turned: this.fail(error, alive, unanswered, now()) }),
+      stranded: (askedAt) => {
+        const quiet = [...this.connections].filter(({ heardAt }) => heardAt < askedAt + config.policy.checkTimeout);
+        for (const each of quiet) this.#stranded.set(each, { heardAt: each.heardAt, idle: false });
+      },
+      urgent: () => listener.urgent,
+      renewAfter: () => listener.renewAfter(this),
+      borrow: () => listener.borrow(this),
+    });
   }
 
-  /** Whether its first check is over. */
-  get known(): boolean {
-    return this.observation !== undefined || this.failure !== undefined;
+  /** Whether it is running a statement of the application's. */
+  get busy(): boolean {
+    return [...this.connections].some(({ client }) => this.driver.isBusy(client));
   }
 
-  get up(): boolean {
-    return this.health.up && this.observation !== undefined;
+  add(connection: Connection<C>): void {
+    this.open = this.connections.add(connection).size;
   }
 
-  /** Checks it now, because something suggests that it has failed or changed its role. */
-  prompt(): void {
-    if (!this.health.up) return;
-    this.#promptedAgain = this.#promptTimer !== undefined;
-    if (this.#promptedAgain) return;
-    void this.health.examine();
-    this.#promptTimer = backgroundTimer(() => {
-      this.#promptTimer = undefined;
-      if (this.#promptedAgain) this.prompt();
-    }, PROMPT_SPACING);
+  remove(connection: Connection<C>): void {
+    if (!this.connections.delete(connection)) return;
+    this.#stranded.delete(connection);
+    this.open = this.connections.size;
+    if (this.open === 0) this.#changed();
   }
 
+  /** A connection has been lost, so the others may be dead as well without knowing it yet. */
+  doubt(): void {
+    this.doubtedAt = now();
+    this.checker.prompt();
+  }
+
+  /** Steers reads away until a check has passed. */
+  distrust(): void {
+    if (this.suspect) return;
+    this.suspect = true;
+    this.checker.ping();
+    this.#changed();
+  }
+
+  /** Breaks connections, and cancels what they are running. */
+  cut(connections: Iterable<Connection<C>>, cause: Error): void {
+    const reason = new RevokedError(`The connection to ${this.name} was cut: ${messageOf(cause)}`, cause);
+    for (const connection of [...connections]) this.connector.cut(connection, reason);
+  }
+
+  /** Stops the checks, until they are started again. */
   async stop(): Promise<void> {
-    this.health.stop();
-    clearTimeout(this.#promptTimer);
-    await this.#watch.close();
+    this.silent = false;
+    this.#timeRevocation();
+    await this.checker.stop();
+    await this.connector.stop();
   }
 
-  async examine(stopped: AbortSignal): Promise<Error | undefined> {
-    const { driver } = this.connector;
-    const startedAt = now();
-    const attempt = new AbortController();
-    const deadline = {
-      owner: this.name,
-      phase: 'check',
-      timeout: this.plan.policy.checkTimeout,
-      signal: stopped,
-    } as const;
-    try {
-      const observation = await withDeadline(this.#watch.observe(attempt.signal), deadline);
-      this.writableSince = observation.writable ? Math.min(this.writableSince, now()) : Infinity;
-      this.observation = observation;
-      this.observedAt = startedAt;
-      this.failure = undefined;
-      this.overseer.observed(this, observation);
-    } catch (thrown) {
-      const error = stopped.aborted ? new ClosedError('The cluster has ended') : toError(thrown);
-      attempt.abort(error);
-      // A server that has no room for the spare connection is alive, and its other connections work.
-      this.failure = this.up && driver.classify(error) === 'full' ? undefined : error;
+  #changed(news?: Parameters<HostListener<C>['changed']>[1]): void {
+    inBackground(() => {
+      this.#timeRevocation();
+      this.listener.changed(this, news);
+    });
+  }
+
+  #timeRevocation(): void {
+    if (!this.silent) {
+      this.#stopRevocation?.();
+      this.#stopRevocation = undefined;
+    } else if (this.#revokeAfter > 0) {
+      this.#stopRevocation ??= fairTimer(() => {
+        const { failure: cause } = this;
+        const message = `it has been down for ${formatSpan(this.#revokeAfter)}: ${messageOf(cause)}`;
+        this.cut(this.connections, new Error(message, { cause }));
+      }, this.#revokeAfter);
     }
-    this.overseer.review();
-    if (this.failure !== undefined && !stopped.aborted) this.overseer.failed(this, this.failure);
-    return this.failure;
   }
 
-  isLastResort(): boolean {
-    return this.overseer.leaderless;
-  }
-
-  fell(cause: Error): void {
-    this.overseer.fell(this, cause);
-  }
-
-  rose(): void {
-    this.overseer.rose(this);
+  /**
+   * A host may come back and leave its old connections silent for ever, as after a change of route. Their queries
+   * look merely slow, so the server is asked whether it is running them; twice, since an answer may be on its way.
+   */
+  async #judgeStranded(): Promise<void> {
+    const stranded = this.#stranded;
+    for (const [connection, { heardAt }] of stranded) if (connection.heardAt > heardAt) stranded.delete(connection);
+    const waiting = [...stranded].filter(([{ client }]) => this.driver.isBusy(client));
+    const { client } = this.checker;
+    if (waiting.length === 0 || client === undefined) return;
+    const clients = waiting.map(([connection]) => connection.client);
+    const running = await this.driver.findRunning(client, clients).catch((): C[] => []);
+    for (const [connection, state] of waiting) {
+      const idle = !running.includes(connection.client) && connection.heardAt === state.heardAt;
+      if (idle && state.idle) this.cut([connection], new Error('it is back, but this connection is still silent'));
+      state.idle = idle;
+    }
   }
 }

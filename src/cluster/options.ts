@@ -1,7 +1,7 @@
-import { BALANCER_READERS, type BalancerOptions, type Policy } from '../balancer/options.js';
+import { BALANCER_READERS, type BalancerOptions, type Policy } from '../balancer/internal.js';
 import { badInput, duration, flag, invalid, nearest, period, readOptions, text, without } from '../base/input.js';
 import type { Duration, Reader, Readers } from '../base/input.js';
-import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/options.js';
+import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/internal.js';
 import type { Dialect, Options } from './dialect.js';
 import { readEndpoint, type EndpointConfig } from './endpoint-config.js';
 import { checkedDiscovery, readHosts, type HostAddress, type HostOptions } from './host-list.js';
@@ -72,8 +72,6 @@ export interface ClusterConfig extends EndpointConfig, Behaviour {
   /** `sslmode=allow`: a connection is tried without TLS, and then with `driver.ssl`. */
   tlsFallback: boolean;
 }
-
-export type Plan = ClusterConfig;
 
 /** A duration whose 0 and `Infinity` mean just that. */
 const span: Reader<number> = (value, name) => (Number(value) === Infinity ? Infinity : duration(value, name));

@@ -1,206 +1,382 @@
 import type { EventEmitter } from 'node:events';
 import createDebug from 'debug';
-import { backgroundTimer, fairTimer, formatSpan, now } from '../base/clock.js';
-import { messageOf, PoolError, TimeoutError } from '../base/errors.js';
-import type { Pool } from '../pool/pool.js';
-import { Connector } from './connector.js';
-import { Diagnosis } from './diagnosis.js';
+import { backgroundTimer, now } from '../base/clock.js';
+import { inBackground } from '../base/context.js';
+import { messageOf, UnavailableError } from '../base/errors.js';
+import { explainAbsence, findDenial, isContested, type HostReport } from './diagnosis.js';
+import { Discovery } from './discovery.js';
 import type { Driver, Observation } from './driver.js';
-import { Election, isSameReign } from './election.js';
-import { Host, type Overseer } from './host.js';
-import { LagMeter } from './lag.js';
-import type { Plan } from './options.js';
-import type { Loans, Post } from './post.js';
-import { Side, type Duty } from './side.js';
+import { Election, type Term } from './election.js';
+import { Host, type HostListener } from './host.js';
+import { nameOf, type ClusterConfig, type EndpointConfig, type HostAddress } from './options.js';
+import { PoolGroup, type ConnectionLease, type GroupListener, type Side } from './pool-group.js';
+import { progressOf } from './position.js';
+import { Replication } from './replication.js';
+import { cutsOf, keepsPool, routeReads, type Routes } from './routes.js';
+import { Sampler } from './sampler.js';
+import { Watchdog } from './watchdog.js';
 
 const debug = createDebug('spillway:cluster');
 
-/** How many milliseconds the first election waits, after a writable host has answered, for others to accept a socket. */
+/** How many milliseconds the first election waits, after a primary has answered, for others to accept a socket. */
 const START_GRACE = 250;
 
 /** Hears what happens to a cluster's hosts. */
-export interface Audience<C extends EventEmitter> {
-  announce(event: 'primary' | 'up' | 'down', host: Host<C>, cause?: Error): void;
+export interface TopologyListener<C extends EventEmitter> {
+  announce(event: 'primary' | 'up' | 'down', host: Host<C>): void;
   /** The roles have been reviewed, and may have changed. */
   reviewed(): void;
+  /** Whether anybody is waiting for a primary, other than in a pool's queue. */
+  awaitsPrimary(): boolean;
 }
 
-/** The inside of a cluster: it turns what the hosts say about themselves into the duties of the two sides. */
-export class Topology<C extends EventEmitter> implements Overseer<C> {
-  readonly hosts: Array<Host<C>>;
+/** Puts the decisions into effect: from what is known of the hosts to the routes and cuts of every group of pools. */
+export class Topology<C extends EventEmitter> implements HostListener<C>, GroupListener<C> {
+  hosts: Array<Host<C>> = [];
+  readonly groups = new Set<PoolGroup<C>>();
   readonly election: Election<Host<C>>;
-  readonly diagnosis: Diagnosis<C>;
-  readonly writer: Side<C>;
-  readonly reader: Side<C>;
-  audience: Audience<C> | undefined;
-  /** Whether enough hosts have answered for the first election. */
-  started = false;
-  readonly #lag: LagMeter;
-  /** The last primary that was announced, and what it said then. */
-  #reign: { host: Host<C>; observation: Observation } | undefined;
-  /** The hosts that are down and do not answer, each with what calls off the revocation of its loans. */
-  readonly #revocations = new Map<Host<C>, (() => void) | undefined>();
-  #grace: NodeJS.Timeout | undefined;
-  #graceOver = false;
-  #stopped = false;
+  readonly replication: Replication;
+  readonly watchdog: Watchdog<C>;
+  readonly sampler = new Sampler<Host<C>>();
+  /** The replicas that are passed over for their latency. */
+  avoided: ReadonlyMap<Host<C>, 'link' | 'queries'> = new Map();
+  listener: TopologyListener<C> = { announce: () => {}, reviewed: () => {}, awaitsPrimary: () => false };
+  /** Each hears when a group or a pool has come or gone. */
+  readonly observers = new Set<() => void>();
+  readyAt = -Infinity;
+  state: 'awake' | 'asleep' | 'stopped' = 'asleep';
+  readonly #discovery: Discovery | undefined;
+  /** Hosts that are no longer listed. They are checked while they have connections, which might otherwise hang. */
+  readonly #leaving = new Set<Host<C>>();
+  readonly #warned = new Set<string>();
+  #routes: Record<Side, Routes<Host<C>>> = { writer: new Map(), reader: new Map() };
+  /** The term that has been put into effect. */
+  #term: Term<Host<C>> | undefined;
+  #markedAt = -Infinity;
+  /** Whether enough hosts have been heard for an election. */
+  #electing = false;
+  #grace: NodeJS.Timeout | 'over' | undefined;
+  #news: Array<['primary' | 'up' | 'down', Host<C>]> = [];
+  #reviewing = false;
+  #dirty = false;
+  #groupsMade = 0;
 
   constructor(
-    readonly plan: Plan,
+    readonly config: ClusterConfig,
     readonly driver: Driver<C>,
   ) {
-    const connector = new Connector(driver);
-    this.hosts = plan.hosts.map((address) => new Host(address, plan, connector, this));
-    this.election = new Election(this.hosts);
-    this.diagnosis = new Diagnosis(this);
-    this.#lag = new LagMeter(plan.maxLag);
-    const side = (name: 'writer' | 'reader'): Side<C> =>
-      new Side(`${plan.name}/${name}`, plan, connector, {
-        absence: () => this.diagnosis.absence(this[name]),
-        refusal: () => this.diagnosis.refusal(this[name]),
-        prepare: name === 'writer' ? (connection, host) => this.#confirmPrimary(connection, host) : undefined,
-        ended: () => this.#stopIfUnused(),
+    this.election = new Election(config.multiPrimary);
+    this.replication = new Replication(config.maxLag);
+    const burst = Math.min(2 * Math.max(10, Number(config.pool.max ?? 0)), 200);
+    const replicas = (): Array<Host<C>> => this.hosts.filter((host) => host !== this.election.primary);
+    this.watchdog = new Watchdog(replicas, burst, () => replicas().length > 1 && this.review());
+    this.#discovery =
+      config.discover &&
+      new Discovery(config.name, config.discover, config.discoveryInterval, {
+        searching: () => this.election.primary === undefined,
+        found: (addresses) => this.#list(addresses),
+        failed: () => this.review(),
       });
-    this.writer = side('writer');
-    this.reader = side('reader');
-    for (const host of this.hosts) host.health.start();
+    this.#list(config.hosts);
   }
 
+  /** Whether the search for a primary is over, for now, and has found none. */
   get leaderless(): boolean {
-    return this.started && this.election.primary === undefined;
+    if (this.election.primary !== undefined || this.hosts.length === 0) return false;
+    return this.#electing || this.hosts.every((host) => host.current || host.down);
   }
 
-  /** The milliseconds by which a replica is behind, if `maxLag` is set. */
-  lagOf(host: Host<C>): number | undefined {
-    if (this.plan.maxLag === 0 || this.election.roleOf(host) !== 'replica') return undefined;
-    const lag = this.#lag.lag(host.observation!, host.observedAt);
-    // With no primary to follow, a replica that cannot tell is as good as any.
-    return lag === Infinity && this.leaderless ? undefined : lag;
-  }
-
-  observed(host: Host<C>, observation: Observation): void {
-    this.election.witness(observation);
-    if (host === this.#reign?.host && observation.writable) this.#lag.mark(observation.position, now());
-    if (!observation.writable || this.started) return;
-    this.#grace ??= backgroundTimer(() => {
-      this.#graceOver = true;
-      // After the sockets that a blocked event loop has kept waiting.
-      setImmediate(() => this.review()).unref();
-    }, START_GRACE);
-  }
-
-  failed(host: Host<C>, error: Error): void {
-    // A server that only turns the watch away still runs the queries that it has.
-    if (this.driver.classify(error) === 'denied') return;
-    if (error instanceof TimeoutError) for (const post of this.#postsOf(host)) post.suspect();
-    if (host.health.up || this.#revocations.has(host)) return;
-    const { revokeAfter } = this.plan.policy;
-    const reason = new Error(`it has been down for ${formatSpan(revokeAfter)}: ${messageOf(error)}`, { cause: error });
-    this.#revocations.set(
-      host,
-      revokeAfter > 0 ? fairTimer(() => this.#revoke(host, reason, 'all'), revokeAfter) : undefined,
+  get wanted(): boolean {
+    return (
+      this.listener.awaitsPrimary() || [...this.groups].some((each) => each.balancer.waiting + each.particular > 0)
     );
-    this.#revoke(host, error, 'repeatable');
   }
 
-  fell(host: Host<C>, cause: Error): void {
-    debug('%s: %s is down: %s', this.plan.name, host.name, messageOf(cause));
-    this.review();
-    this.failed(host, cause);
-    this.audience?.announce('down', host, cause);
-  }
-
-  rose(host: Host<C>): void {
-    debug('%s: %s is up', this.plan.name, host.name);
-    this.#revocations.get(host)?.();
-    this.#revocations.delete(host);
-    this.review(() => this.audience?.announce('up', host));
-  }
-
-  stranded(host: Host<C>, openedBefore: number): void {
-    this.#revoke(host, new Error('it is back, but its earlier connections are still silent'), { openedBefore });
-  }
-
-  poolOf(host: Host<C>): Pool<C> | undefined {
-    return [this.reader.poolOf(host), this.writer.poolOf(host)].find((pool) => pool !== undefined && pool.size > 0);
-  }
-
-  /** Works out the roles, and gives each side its hosts. `announce` goes ahead of the news of a primary. */
-  review(announce?: () => void): void {
-    if (this.#stopped) return;
-    const { election, hosts, plan } = this;
-    // An old primary looks like any other until the new one has been heard, so every host in sight is waited for.
-    this.started ||= hosts.every((host) => host.known || (this.#graceOver && !host.reached));
-    const had = election.primary;
-    if (this.started) election.decide();
-    const { primary } = election;
-    const crowned = this.#followPrimary();
-    // Its successor may be there already.
-    if (had !== undefined && primary === undefined) for (const host of hosts) host.prompt();
-
-    const readers = new Map<Host<C>, Duty>();
-    for (const host of hosts) {
-      if (election.roleOf(host) !== 'replica' || (this.lagOf(host) ?? 0) > plan.maxLag) continue;
-      readers.set(host, { priority: host.address.priority, repeatable: true });
-    }
-    const last = Math.max(...plan.hosts.map((host) => host.priority)) + 1;
-    if (primary !== undefined && plan.readFromPrimary) readers.set(primary, { priority: last, repeatable: false });
-    this.writer.assign(new Map(primary === undefined ? [] : [[primary, { priority: 1, repeatable: false }]]));
-    this.reader.assign(readers);
-
-    announce?.();
-    if (crowned) this.audience?.announce('primary', primary!);
-    this.audience?.reviewed();
-  }
-
-  /** Cuts off a primary that has been succeeded. Tells whether there is a new one. */
-  #followPrimary(): boolean {
+  get urgent(): boolean {
     const { primary } = this.election;
-    const old = this.#reign;
-    const crowned =
-      primary !== undefined && (primary !== old?.host || !isSameReign(primary.observation!, old.observation));
-    if (old !== undefined && (crowned || this.election.isOutdated(old.observation))) {
-      const cause = new Error('it is no longer the primary');
-      this.writer.relieve(old.host);
-      for (const post of this.writer.postsOf(old.host)) post.revoke(cause, 'all');
-      // Reads may finish on a host that has stepped down, but not on one that is silent or has diverged.
-      if (old.host.failure !== undefined || this.election.roleOf(old.host) !== 'replica') {
-        this.reader.relieve(old.host);
-        this.#revoke(old.host, cause, 'all');
-      }
-      this.#reign = undefined;
+    if (primary !== undefined && primary.failures > 0) return this.wanted || primary.busy;
+    if (primary === undefined && !this.leaderless) return false;
+    if (primary === undefined && this.listener.awaitsPrimary()) return true;
+    return [...this.groups].some((group) => group.balancer.waiting > 0 && group.routes.size === 0);
+  }
+
+  get startProgressAt(): number {
+    const unheard = this.hosts.filter((host) => !host.current && host.refusal === undefined);
+    // A first login is progress. Further ones, to a host that answers nothing else, are not.
+    return Math.max(...unheard.map((host) => host.firstLoginAt ?? host.connector.progressAt));
+  }
+
+  addGroup(name: string, side: Side, config: EndpointConfig): PoolGroup<C> {
+    const turn = Math.max(0, this.#groupsMade++ - 1);
+    const group = new PoolGroup(`${this.config.name}/${name}`, side, config, this.config.policy, this, turn);
+    this.groups.add(group);
+    inBackground(() => group.assign(this.#routes[side]));
+    return group;
+  }
+
+  removeGroup(group: PoolGroup<C>): void {
+    this.groups.delete(group);
+    this.poolsChanged();
+  }
+
+  poolsChanged(): void {
+    for (const observer of this.observers) observer();
+  }
+
+  wake(): void {
+    if (this.state !== 'asleep') return;
+    this.state = 'awake';
+    this.readyAt = -Infinity;
+    for (const host of this.hosts) host.checker.start();
+    this.#discovery?.start();
+  }
+
+  /** Closes every connection and stops the checks, until `wake`. Who was the primary is remembered, and not relied on. */
+  sleep(): void {
+    debug('%s: asleep', this.config.name);
+    void this.#halt('asleep');
+    this.election.primary = undefined;
+    this.#electing = false;
+    this.#routes = { writer: new Map(), reader: new Map() };
+    for (const host of this.hosts) {
+      host.forget();
+      for (const group of this.groups) group.close(host);
     }
-    if (!crowned) return false;
-    debug('%s: %s is the primary', this.plan.name, primary.name);
-    this.#reign = { host: primary, observation: primary.observation! };
-    this.#lag.reset();
-    this.#lag.mark(primary.observation!.position, now());
-    return true;
   }
 
-  /** One name may lead to several servers, so each connection for writes is asked for its own role. */
-  async #confirmPrimary(connection: C, host: Host<C>): Promise<void> {
-    const observation = await this.driver.observe(connection, false);
-    this.election.witness(observation);
-    if (this.election.isOutdated(host.observation!)) this.review();
-    else if (this.election.accepts(observation)) return;
-    host.prompt();
-    throw new PoolError('ERR_POOL_NOT_PRIMARY', 'a new connection reached a server that is not the known primary');
+  stop(): Promise<void> {
+    return this.#halt('stopped');
   }
 
-  #postsOf(host: Host<C>): Array<Post<C>> {
-    return [...this.writer.postsOf(host), ...this.reader.postsOf(host)];
+  /** The milliseconds by which a replica is behind, if `maxLag` is set and there is any telling. */
+  lagOf(host: Host<C>): number | undefined {
+    if (this.config.maxLag === 0 || this.election.roleOf(host) !== 'replica') return undefined;
+    return host.observation!.writable ? 0 : this.replication.lagOf(host);
   }
 
-  #revoke(host: Host<C>, cause: Error, which: Loans): void {
-    for (const post of this.#postsOf(host)) post.revoke(cause, which);
+  /** Emits a process warning, once for each message. */
+  warn(code: string, message: string): void {
+    if (this.#warned.has(message)) return;
+    this.#warned.add(message);
+    process.emitWarning(`${this.config.name}: ${message}`, { code });
   }
 
-  async #stopIfUnused(): Promise<void> {
-    if (this.writer.state !== 'closed' || this.reader.state !== 'closed') return;
-    this.#stopped = true;
-    clearTimeout(this.#grace);
-    for (const cancel of this.#revocations.values()) cancel?.();
-    this.audience?.reviewed();
-    await Promise.all(this.hosts.map((host) => host.stop()));
+  // What hosts ask
+
+  changed(host: Host<C>, { observed, turned, loginsWork }: Parameters<HostListener<C>['changed']>[1] = {}): void {
+    if (this.#leaving.has(host) && host.open === 0 && this.#leaving.delete(host)) void host.stop();
+    if (this.state !== 'awake' || !this.hosts.includes(host)) return;
+    if (turned) this.#news.push([host.down ? 'down' : 'up', host]);
+    if (loginsWork) for (const group of this.groups) group.poolOf(host)?.control.forgive();
+    if (observed !== undefined) this.election.witness(host, observed, 'check');
+    if (observed?.standby === false) {
+      // After the sockets that a blocked event loop has kept waiting.
+      const end = (): void => {
+        if (this.state === 'awake') this.#grace = 'over';
+        this.review();
+      };
+      this.#grace ??= backgroundTimer(() => backgroundTimer(end, 1), START_GRACE);
+    }
+    this.review();
+  }
+
+  renewAfter(host: Host<C>): number {
+    if (!this.leaderless) return Infinity;
+    const likely = host === (this.election.term?.host ?? host);
+    return likely && this.urgent ? Math.min(this.config.policy.checkInterval, 500) : 5000;
+  }
+
+  async borrow(host: Host<C>): Promise<ConnectionLease<C> | undefined> {
+    const members = [...this.groups].flatMap((group) => group.poolOf(host) ?? []);
+    const open = members.filter(({ connections }) => connections.size > 0);
+    const member = open.find(({ pool }) => pool.available > 0) ?? open[0];
+    const timeout = this.config.policy.checkTimeout / 2 || 500;
+    return member?.pool.lease({ priority: -1, timeout }).catch(() => undefined);
+  }
+
+  // What groups ask
+
+  confirms(host: Host<C>, observation: Observation): boolean {
+    const { election } = this;
+    election.witness(host, observation, 'login');
+    if (election.isOutdated(host.observation!)) {
+      host.checker.reconnect();
+      this.review();
+    } else if (election.confirms(observation)) return true;
+    host.checker.prompt();
+    return false;
+  }
+
+  absence(group: PoolGroup<C>): Error {
+    const failure = this.hosts.length === 0 ? this.#discovery?.failure?.error : undefined;
+    if (failure === undefined) return explainAbsence(group.side, this.#report(group));
+    return Object.assign(new UnavailableError(`There are no hosts: ${messageOf(failure)}`, [failure]), {
+      cause: failure,
+    });
+  }
+
+  /** Only a failure since `waitingSince` counts, so that a caller is never turned away on old news. */
+  refusal(
+    group: PoolGroup<C>,
+    waitingSince = group.balancer.waiting > 0 ? group.waitingSince : Infinity,
+  ): Error | undefined {
+    if (this.hosts.length === 0)
+      return (this.#discovery?.failure?.at ?? -1) >= waitingSince ? this.absence(group) : undefined;
+    const hosts = this.#report(group);
+    const denial = findDenial(hosts, waitingSince);
+    if (denial !== undefined) return denial;
+    if (!this.leaderless && !this.#electing) return undefined;
+    const stuck = hosts.every(({ routed, error }) => !routed || error !== undefined);
+    const contested = group.side === 'writer' && isContested(hosts);
+    return stuck && (this.config.policy.whenDown === 'fail' || contested) ? this.absence(group) : undefined;
+  }
+
+  demanded(group: PoolGroup<C>): void {
+    this.wake();
+    if (group.routes.size > 0) return;
+    this.#discovery?.prompt();
+    for (const host of this.hosts) host.checker.hurry();
+  }
+
+  watch(): void {
+    if (this.config.repeatReads) this.watchdog.watch();
+  }
+
+  /** Works out the roles and routes. What that sets off may ask for another review, which follows this one. */
+  review(): void {
+    this.#dirty = true;
+    if (this.#reviewing) return;
+    this.#reviewing = true;
+    try {
+      while (this.#dirty && this.state === 'awake') {
+        this.#dirty = false;
+        this.#elect();
+        this.#route();
+        for (const [event, host] of this.#news.splice(0)) {
+          const what = event === 'primary' ? 'the primary' : event;
+          debug('%s: %s is %s%s', this.config.name, host.name, what, host.down ? `: ${messageOf(host.failure)}` : '');
+          this.listener.announce(event, host);
+        }
+        this.listener.reviewed();
+      }
+    } finally {
+      this.#reviewing = false;
+    }
+  }
+
+  async #halt(state: 'asleep' | 'stopped'): Promise<void> {
+    const hosts = [...this.hosts, ...this.#leaving];
+    this.state = state;
+    this.#leaving.clear();
+    this.#discovery?.stop();
+    if (this.#grace !== 'over') clearTimeout(this.#grace);
+    this.#grace = undefined;
+    this.listener.reviewed();
+    await Promise.all(hosts.map((host) => host.stop()));
+  }
+
+  #elect(): void {
+    const { election, hosts } = this;
+    // An old primary looks like any other until the new one has been heard, so every host in sight is waited for.
+    const isHeard = (host: Host<C>): boolean =>
+      host.current ||
+      host.refusal !== undefined ||
+      (this.#grace === 'over' && (!host.reached || host.failure !== undefined));
+    this.#electing ||= hosts.length > 0 && hosts.every(isHeard);
+    if (!this.#electing) return;
+    const had = election.primary;
+    election.decide(hosts);
+    const { primary, term } = election;
+    if (this.#term !== undefined && (this.#term !== term || election.isOutdated(this.#term.observation))) {
+      this.#depose(this.#term.host);
+      this.#term = undefined;
+    }
+    if (primary === undefined) {
+      // Its successor may be there already.
+      if (had !== undefined)
+        for (const each of [...hosts.map(({ checker }) => checker), this.#discovery]) each?.prompt();
+      return;
+    }
+    if (this.#term !== term) {
+      this.#term = term;
+      this.#markedAt = -Infinity;
+      this.replication.reset();
+      this.#news.push(['primary', primary]);
+    }
+    if (primary.observedAt > this.#markedAt) this.replication.mark(primary, hosts);
+    this.#markedAt = primary.observedAt;
+    if (this.readyAt === -Infinity) this.readyAt = now();
+  }
+
+  #depose(host: Host<C>): void {
+    const former = { role: this.election.roleOf(host), failing: host.failure !== undefined };
+    const cuts = cutsOf(former, this.config.multiPrimary);
+    const groups = [...this.groups].filter(({ side }) => side === 'writer' || cuts === 'all');
+    const pools = groups.flatMap((group) => [...group.pools].filter((pool) => pool.host === host));
+    const connections = cuts === 'none' ? [] : pools.flatMap((pool) => [...pool.connections]);
+    for (const group of groups) group.close(host);
+    host.cut(connections, new Error('it is no longer the primary'));
+  }
+
+  #route(): void {
+    const { election, config, replication } = this;
+    const { primary } = election;
+    const standings = this.hosts.map((host) => {
+      const { address, trouble, latency } = host;
+      const [role, lag, progress] = [election.roleOf(host), this.lagOf(host), progressOf(replication.positionOf(host))];
+      return { host, role, priority: address.priority, trouble, lag, progress, latency };
+    });
+    // Lag is measured against the primary, so it is waited for.
+    const known = config.maxLag === 0 || primary !== undefined || this.leaderless;
+    const { routes, avoided } = routeReads(known ? standings : [], config, now());
+    this.#routes = { writer: new Map(primary === undefined ? [] : [[primary, 1]]), reader: routes };
+
+    for (const { host, role, lag, latency } of standings) {
+      const [was, is] = [this.avoided.has(host), avoided.has(host)];
+      const verb = is ? `avoided, for its ${avoided.get(host)}` : 'no longer avoided';
+      if (was !== is) debug('%s: %s is %s; its round trip is %d ms', config.name, host.name, verb, latency.best);
+      if (role === 'contested' && election.isForeign(host)) {
+        const advice = 'To move to it on purpose, give it the address of the primary, or create the cluster anew';
+        this.warn('SPILLWAY_FOREIGN_HOST', `${host.name} belongs to another cluster, so it gets no queries. ${advice}`);
+      } else if (role === 'replica' && config.maxLag > 0 && lag === undefined && known) {
+        this.warn('SPILLWAY_UNKNOWN_LAG', `${host.name} cannot tell its lag, so maxLag cannot be kept to on it`);
+      }
+    }
+    this.avoided = avoided;
+    const sampled = [...avoided.keys()].filter((host) => avoided.get(host) === 'queries');
+    this.sampler.update(sampled, this.watchdog.reads, now());
+    for (const group of [...this.groups]) {
+      for (const { host, role } of standings)
+        if (!keepsPool(group.side, role, config.readFromPrimary)) group.close(host);
+      group.assign(this.#routes[group.side]);
+    }
+  }
+
+  #list(addresses: readonly HostAddress[]): void {
+    const known = new Map([...this.hosts, ...this.#leaving].map((host) => [host.name, host]));
+    const before = this.hosts;
+    this.hosts = addresses.map((address) => {
+      const host = known.get(nameOf(address)) ?? new Host(address, this.driver, this.config, this);
+      host.address = address;
+      this.#leaving.delete(host);
+      return host;
+    });
+    for (const host of this.hosts) if (!known.has(host.name) && this.state === 'awake') host.checker.start();
+    for (const host of before.filter((each) => !this.hosts.includes(each))) {
+      this.#leaving.add(host);
+      for (const group of this.groups) group.close(host);
+      this.changed(host);
+    }
+    this.review();
+  }
+
+  #report(group: PoolGroup<C>): HostReport[] {
+    return this.hosts.map((host) => {
+      const { name, refusal } = host;
+      const [routed, lag = 0] = [group.routes.has(host), this.lagOf(host)];
+      const error = routed ? group.poolOf(host)?.failure : host.available ? undefined : host.failure;
+      const [role, foreign] = [this.election.roleOf(host), this.election.isForeign(host)];
+      return { name, role, routed, error, refusal, foreign, behind: lag > this.config.maxLag ? lag : undefined };
+    });
   }
 }

@@ -1,17 +1,13 @@
 import type * as Api from '@opentelemetry/api';
-import { routerOf, type Balancer } from '../balancer/balancer.js';
-import type { Router } from '../balancer/router.js';
+import { balancerControl, type Balancer } from '../balancer/internal.js';
 import { now } from '../base/clock.js';
 import { invalid } from '../base/input.js';
 import { loadPeer } from '../base/peer.js';
+import { clusterCoreOf, type Cluster } from '../cluster/internal.js';
+import { poolControl, type Pool } from '../pool/internal.js';
 import requireApi from './require.cjs';
-import { coreOf as engineOf, type Pool } from '../pool/pool.js';
-import type { Observer } from '../pool/reporter.js';
-import { topologyOf, type Cluster } from '../cluster/cluster.js';
 
 const { metrics } = loadPeer<typeof Api>('@opentelemetry/api', 'otel', requireApi);
-
-type Engine<T> = NonNullable<ReturnType<typeof engineOf<T>>>;
 
 const POOL = 'db.client.connection.pool.name';
 const STATE = 'db.client.connection.state';
@@ -21,6 +17,8 @@ const MEMBER = 'spillway.member.name';
 function createInstruments(meter: Api.Meter) {
   const level = (name: string, unit: string, description: string): Api.ObservableUpDownCounter =>
     meter.createObservableUpDownCounter(name, { unit, description });
+  const total = (name: string, unit: string, description: string): Api.ObservableCounter =>
+    meter.createObservableCounter(name, { unit, description });
   const advice = { explicitBucketBoundaries: [0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10] };
   const seconds = (name: string, description: string): Api.Histogram =>
     meter.createHistogram(name, { unit: 's', description, advice });
@@ -31,6 +29,14 @@ function createInstruments(meter: Api.Meter) {
       idleMin: level('db.client.connection.idle.min', '{connection}', 'The resources kept while nothing is lent'),
       pending: level('db.client.connection.pending_requests', '{request}', 'Callers waiting for a resource'),
       up: level('spillway.member.up', '{member}', '1 for each member or host that is up, and 0 for each that is down'),
+      latency: meter.createObservableGauge('spillway.member.latency', {
+        unit: 's',
+        description: "The round trip of a host's checks",
+      }),
+    },
+    totals: {
+      hedges: total('spillway.hedges', '{read}', 'Reads sent elsewhere too, because their host had gone quiet'),
+      cancellations: total('spillway.cancellations', '{statement}', 'Statements that a host was asked to stop'),
     },
     timeouts: meter.createCounter('db.client.connection.timeouts', {
       unit: '{timeout}',
@@ -51,14 +57,15 @@ function createInstruments(meter: Api.Meter) {
 class Instrumentation {
   readonly undo: Array<() => unknown> = [];
   readonly #instruments: ReturnType<typeof createInstruments>;
-  readonly #pools = new Map<Engine<unknown>, Observer>();
+  /** Each with what stops observing it. */
+  readonly #pools = new Map<Pool<unknown>, () => void>();
   readonly #readings: Array<(result: Api.BatchObservableResult) => void> = [];
   /** The SDK repeats a level's last value for ever, so one that is gone is reported as 0. */
   #last = new Map<string, [Api.Observable, Api.Attributes]>();
 
   constructor(meter: Api.Meter) {
     this.#instruments = createInstruments(meter);
-    const levels = Object.values(this.#instruments.levels);
+    const levels = Object.values({ ...this.#instruments.levels, ...this.#instruments.totals });
     let undone = false;
     const collect: Api.BatchObservableCallback = (result) => {
       this.#collect(result);
@@ -69,15 +76,22 @@ class Instrumentation {
     this.undo.push(() => {
       undone = true;
       this.#readings.length = 0;
-      for (const engine of [...this.#pools.keys()]) this.#drop(engine);
+      this.setPools([]);
     });
   }
 
-  addPool(engine: Engine<unknown>): void {
+  /** Observes just these pools from now on. */
+  setPools<T>(given: ReadonlyArray<Pool<T>>): void {
+    const pools = given as ReadonlyArray<Pool<unknown>>;
+    for (const [pool, stop] of this.#pools) if (!pools.includes(pool) && this.#pools.delete(pool)) stop();
+    for (const pool of pools) if (!this.#pools.has(pool)) this.#addPool(pool);
+  }
+
+  #addPool(pool: Pool<unknown>): void {
     const { createTime, waitTime, useTime, timeouts, leaks } = this.#instruments;
-    const attributes = { [POOL]: engine.pool.opts.name };
+    const attributes = { [POOL]: pool.name };
     const lentAt = new WeakMap<object, number>();
-    const observer: Observer = {
+    const stop = poolControl(pool).observe({
       created: (took) => createTime.record(took / 1000, attributes),
       lent: (slot, waited) => {
         lentAt.set(slot, now());
@@ -89,35 +103,23 @@ class Instrumentation {
       },
       timedOut: () => timeouts.add(1, attributes),
       leaked: () => leaks.add(1, attributes),
-    };
+    });
     // From 0, so that the first increase shows as one.
     for (const counter of [timeouts, leaks]) counter.add(0, attributes);
-    this.#pools.set(engine, observer);
-    engine.reporter.observers.add(observer);
-    engine.reporter.reconsider();
+    this.#pools.set(pool, stop);
   }
 
   /** A balancer's queue is measured as a pool of the balancer's name. */
-  addBalancer(router: Router<unknown>): void {
+  addQueue<T>(balancer: Balancer<T>, membersChanged = (): void => {}): void {
     const { timeouts, failovers, levels } = this.#instruments;
-    const { table: roster, policy, reporter: report, queue } = router;
-    const members = (): Array<Engine<unknown>> => [...roster.members.keys()].map(({ pool }) => engineOf(pool)!);
-    let engines = new Set<Engine<unknown>>();
-    const observer = {
-      membersChanged: (): void => {
-        for (const engine of engines) if (!roster.members.has(engine)) this.#drop(engine);
-        for (const engine of members()) if (!engines.has(engine)) this.addPool(engine);
-        engines = new Set(members());
-      },
-      timedOut: () => timeouts.add(1, { [POOL]: policy.name }),
-      failedOver: () => failovers.add(1, { [BALANCER]: policy.name }),
-    };
-    timeouts.add(0, { [POOL]: policy.name });
-    failovers.add(0, { [BALANCER]: policy.name });
-    observer.membersChanged();
-    report.observers.add(observer);
-    this.undo.push(() => report.observers.delete(observer));
-    this.#readings.push((result) => result.observe(levels.pending, queue.size, { [POOL]: policy.name }));
+    const { name } = balancer;
+    const timedOut = (): void => timeouts.add(1, { [POOL]: name });
+    const failedOver = (): void => failovers.add(1, { [BALANCER]: name });
+    timeouts.add(0, { [POOL]: name });
+    failovers.add(0, { [BALANCER]: name });
+    this.undo.push(balancerControl(balancer).observe({ membersChanged, timedOut, failedOver }));
+    this.#readings.push((result) => result.observe(levels.pending, balancer.waiting, { [POOL]: name }));
+    membersChanged();
   }
 
   addMembers(name: string, target: { status(): Array<{ name: string; up: boolean }> }): void {
@@ -129,22 +131,32 @@ class Instrumentation {
   }
 
   addCluster(cluster: Cluster<unknown>): void {
-    const { plan, writer, reader, election } = topologyOf(cluster)!;
-    for (const { balancer } of [writer, reader]) this.addBalancer(routerOf(balancer as unknown)!);
-    this.addMembers(plan.name, cluster);
-    let hadPrimary = election.primary !== undefined;
+    const { config, writer, reader, topology } = clusterCoreOf(cluster)!;
+    const { levels, totals, failovers } = this.#instruments;
+    for (const { group } of [writer, reader]) this.addQueue(group.balancer);
+    // A pool for each connection that a library holds would be a series for each.
+    const poolsChanged = (): void => {
+      const members = [...topology.groups].flatMap(({ facade, pools }) => (facade.held ? [] : [...pools]));
+      this.setPools(members.flatMap(({ pool }) => (pool.state === 'open' ? pool : [])));
+    };
+    topology.observers.add(poolsChanged);
+    poolsChanged();
+    this.addMembers(config.name, cluster);
+    this.#readings.push((result) => {
+      for (const { name, latency, hedges, cancellations } of cluster.status()) {
+        const attributes = { [BALANCER]: config.name, [MEMBER]: name };
+        if (latency !== undefined) result.observe(levels.latency, latency / 1000, attributes);
+        result.observe(totals.hedges, hedges, attributes);
+        result.observe(totals.cancellations, cancellations, attributes);
+      }
+    });
+    let hadPrimary = topology.election.term !== undefined;
     const onPrimary = (): void => {
-      if (hadPrimary) this.#instruments.failovers.add(1, { [BALANCER]: writer.name });
+      if (hadPrimary) failovers.add(1, { [BALANCER]: writer.group.name });
       hadPrimary = true;
     };
     cluster.on('primary', onPrimary);
-    this.undo.push(() => cluster.off('primary', onPrimary));
-  }
-
-  #drop(engine: Engine<unknown>): void {
-    engine.reporter.observers.delete(this.#pools.get(engine)!);
-    engine.reporter.reconsider();
-    this.#pools.delete(engine);
+    this.undo.push(() => cluster.off('primary', onPrimary) && topology.observers.delete(poolsChanged));
   }
 
   #collect(sink: Api.BatchObservableResult): void {
@@ -152,20 +164,18 @@ class Instrumentation {
     const levels: Api.Observable[] = Object.values(this.#instruments.levels);
     const seen = new Map<string, [Api.Observable, Api.Attributes]>();
     const observe = (level: Api.Observable, value: number, attributes: Api.Attributes = {}): void => {
-      seen.set(JSON.stringify([levels.indexOf(level), attributes]), [level, attributes]);
+      if (levels.includes(level)) seen.set(JSON.stringify([levels.indexOf(level), attributes]), [level, attributes]);
       sink.observe(level, value, attributes);
     };
-    for (const {
-      pool: { opts },
-      inventory,
-      queue,
-    } of this.#pools.keys()) {
+    for (const each of this.#pools.keys()) {
+      const { opts } = each;
+      const { size, creating, idle, waiting } = each.stats();
       const pool = { [POOL]: opts.name };
-      observe(count, inventory.idle.size, { ...pool, [STATE]: 'idle' });
-      observe(count, inventory.live - inventory.idle.size, { ...pool, [STATE]: 'used' });
+      observe(count, idle, { ...pool, [STATE]: 'idle' });
+      observe(count, size - creating - idle, { ...pool, [STATE]: 'used' });
       if (opts.max < Infinity) observe(max, opts.max, pool);
       observe(idleMin, Math.max(opts.min, opts.minIdle), pool);
-      observe(pending, queue.size, pool);
+      observe(pending, waiting, pool);
     }
     for (const read of this.#readings) read({ observe });
     for (const [id, [level, attributes]] of this.#last) if (!seen.has(id)) sink.observe(level, 0, attributes);
@@ -181,18 +191,21 @@ export function instrument<T>(
   target: Pool<T> | Balancer<T> | Cluster<T>,
   meter: Api.Meter = metrics.getMeter('spillway'),
 ): () => void {
-  const [engine, router, topology] = [engineOf(target as unknown), routerOf(target as unknown), topologyOf(target)];
-  if (!(engine ?? router ?? topology))
+  const [pool, balancer, cluster] = [
+    poolControl(target as unknown),
+    balancerControl(target as unknown),
+    clusterCoreOf(target),
+  ];
+  if (!(pool ?? balancer ?? cluster))
     throw invalid('The first argument of instrument', target, 'a Pool, a Balancer or a cluster');
   if (typeof meter?.createHistogram !== 'function')
     throw invalid('The second argument of instrument', meter, 'a Meter, from getMeter(name)');
 
   const instrumentation = new Instrumentation(meter);
-  if (engine) instrumentation.addPool(engine);
-  else if (topology) instrumentation.addCluster(target as Cluster<unknown>);
-  else {
-    instrumentation.addBalancer(router!);
-    instrumentation.addMembers(router!.policy.name, target as Balancer<T>);
-  }
+  if (pool) instrumentation.setPools([target as Pool<unknown>]);
+  else if (balancer) {
+    instrumentation.addQueue(target as Balancer<unknown>, () => instrumentation.setPools(balancer.pools));
+    instrumentation.addMembers((target as Balancer<T>).name, target as Balancer<T>);
+  } else instrumentation.addCluster(target as Cluster<unknown>);
   return () => instrumentation.undo.splice(0).forEach((undo) => undo());
 }

@@ -105,14 +105,14 @@ describe.for(databases)('$name', (kind) => {
     expect(db.status()[0]).toMatchObject({ up: true, [side]: { acquired: 2 } });
   });
 
-  it('repeats a read whose connection to a replica is killed, and cuts no other', async () => {
+  it('does not repeat a read whose session on a replica is killed, and cuts no other', async () => {
     const { db, value } = await ready({}, fleet.url([db1, db2]));
     const session = await value(db.reader, kind.session);
-    const reads = Promise.all(times(2, () => value(db.reader, kind.sleep(0.6))));
+    const reads = Promise.allSettled(times(2, () => value(db.reader, kind.sleep(0.6))));
     await sleep(200);
     await db2.admin(kind.kill(session));
-    await reads;
-    expect(db.status()[1].reader.acquired).toBe(4);
+    expect((await reads).map(({ status }) => status)).toEqual(['rejected', 'fulfilled']);
+    expect(db.status()[1].reader.acquired).toBe(3);
   });
 
   it('never cuts a slow query on a healthy host', async () => {

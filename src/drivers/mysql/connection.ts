@@ -1,42 +1,112 @@
-import type { Lease } from '../../pool/lease.js';
-import { mysql, type Command } from './library.js';
+import type { ClientListener } from '../../cluster/internal.js';
+import { mysql, type BaseConnection, type Command, type Done, type Packet } from './library.js';
+import { send, submitCall, type Method } from './statement.js';
 
 /** A connection emits `error` for every fatal error only if it believes that it has a pool. */
 const NO_POOL = { _removeConnection(): void {} };
 
+const [OK, EOF, ERROR] = [0x00, 0xfe, 0xff];
+
+/** The status flags of a packet, if it can be the last of an answer. Older versions of mysql2 keep none. */
+function statusOf({ buffer, start, end }: Packet): number | undefined {
+  let offset = start + 5;
+  if (buffer[start + 4] === EOF && end - start === 9) offset += 2;
+  else if (buffer[start + 4] !== OK && buffer[start + 4] !== EOF) return undefined;
+  // The affected rows and the last id, each of 1, 3, 4 or 9 bytes.
+  else for (let field = 0; field < 2; field++) offset += [3, 4, 9][buffer[offset]! - 0xfc] ?? 1;
+  return offset + 2 <= end ? buffer.readUInt16LE(offset) : undefined;
+}
+
 /** A mysql2 pool connection that belongs to one of our pools. */
 export class Connection extends mysql.PoolConnection {
   /** The loan that `release` ends. */
-  lease: Lease<Connection> | undefined;
-  /** Hears the errors of this connection's commands. */
-  onCommandError: ((error: Error) => void) | undefined;
+  loan: { release(destroy?: boolean): void } | undefined;
+  listener: ClientListener<BaseConnection> | undefined;
+  /** The status flags with which the server last ended an answer. */
+  status = 0;
+  /** Whether an error has come since, which carries none. */
+  uncertain = false;
 
   constructor(config: object) {
     super(NO_POOL, { config });
   }
 
   override release(): void {
-    const { lease } = this;
-    this.lease = undefined;
-    // Queries that were left running are part of the loan, so that no deadline cuts them and they hold the process.
-    if (lease !== undefined && this._command) this.ping(() => lease.release());
-    else lease?.release();
+    const { loan } = this;
+    this.loan = undefined;
+    loan?.release();
   }
 
-  /** `destroy` comes here too. mysql2 emits nothing, so the pool would not learn that the connection is gone. */
+  override destroy(): void {
+    const { loan } = this;
+    this.loan = undefined;
+    loan?.release(true);
+    super.destroy();
+  }
+
+  /** mysql2 emits nothing, so the pool would not learn that the connection is gone. */
   override close(): void {
     super.close();
     this.emit('close');
+  }
+
+  override query(sql: unknown, values?: unknown, done?: unknown): unknown {
+    const borrower = this.listener?.borrower;
+    if (borrower !== undefined && !borrower.direct)
+      return submitCall(borrower, this.config, 'query', [sql, values, done]);
+    // Instrumentation goes by the number of arguments.
+    return done !== undefined
+      ? super.query(sql, values, done)
+      : values !== undefined
+        ? super.query(sql, values)
+        : super.query(sql);
+  }
+
+  override execute(...args: unknown[]): unknown {
+    return this.call('execute', args);
+  }
+
+  override prepare(...args: unknown[]): unknown {
+    return this.call('prepare', args);
+  }
+
+  override changeUser(...args: unknown[]): unknown {
+    return this.call('changeUser', args);
+  }
+
+  override ping(done?: Done): unknown {
+    return this.call('ping', [done]);
   }
 
   override addCommand(command: Command): Command {
     const { onResult } = command;
     if (onResult !== undefined) {
       command.onResult = (error, rows, fields) => {
-        if (error) this.onCommandError?.(error);
+        if (error) this.listener?.failed(error);
         onResult.call(command, error, rows, fields);
       };
     }
     return super.addCommand(command);
+  }
+
+  override handlePacket(packet?: Packet): void {
+    if (!packet) return super.handlePacket(packet);
+    const command = this._command;
+    const status = statusOf(packet);
+    if (packet.buffer[packet.start + 4] === ERROR) this.uncertain = true;
+    // The clock is read once for each chunk from the socket, and not for each row.
+    if (packet.end === packet.buffer.length || packet.start === 0) this.listener?.heard();
+    super.handlePacket(packet);
+    // The answer to a prepare may end in a packet that only looks like an OK.
+    if (status === undefined || command === this._command || command?.constructor.name === 'Prepare') return;
+    this.status = status;
+    this.uncertain = false;
+  }
+
+  private call(method: Method, args: unknown[]): unknown {
+    const borrower = this.listener?.borrower;
+    return borrower === undefined || borrower.direct
+      ? send(this, method, ...args)
+      : submitCall(borrower, this.config, method, args);
   }
 }

@@ -1,130 +1,142 @@
-import { isIP } from 'node:net';
-import { callHook } from '../../base/hooks.js';
-import {
-  classifyTransport,
-  type Address,
-  type Attempt,
-  type Driver,
-  type Fault,
-  type Observation,
-} from '../../cluster/driver.js';
+import { connect, isIP } from 'node:net';
+import { classifyTransport, type Attempt, type Driver, type Fault, type Login } from '../../cluster/internal.js';
 import { Connection } from './connection.js';
-import { mysql } from './library.js';
-
-/** Any user may run this. Only MariaDB reads the comment. */
-const OBSERVE =
-  'select @@global.read_only as a, @@global.innodb_read_only as b, @@server_id as id /*M! , @@global.gtid_current_pos as gtid */';
+import { mysql, type BaseConnection, type Done } from './library.js';
+import { ask, observe, position } from './observe.js';
+import { send } from './statement.js';
 
 const FAULTS: Partial<Record<Fault, number[]>> = {
-  lost: [1053, 1927, 4031],
+  lost: [1053, 4031],
+  killed: [1927],
+  unfit: [1047],
+  conflict: [1213, 3101],
   readOnly: [1290, 1792, 1836],
   full: [1040, 1203, 1226],
-  denied: [1044, 1045, 1049, 1130, 1698],
+  denied: [1044, 1045, 1049, 1129, 1130, 1698, 3159],
 };
 
 const IN_TRANSACTION = 1;
 const AUTOCOMMIT = 2;
 
-type Row = Record<string, unknown>;
-
-/** The application's options for the shape of rows must not touch these answers. */
-function ask(connection: Connection, sql: string): Promise<Row | undefined> {
-  const query = {
-    sql,
-    rowsAsArray: false,
-    nestTables: false,
-    typeCast: (field: { string(): unknown }) => field.string(),
-  };
-  return new Promise((resolve, reject) => {
-    connection.query(query, undefined, (error, rows) => (error ? reject(error) : resolve((rows as Row[])[0])));
-  });
-}
+const statusOf = (connection: BaseConnection): number => (connection as Connection).status;
 
 /** Without autocommit, a lone `insert` would report success and then be rolled back on release. */
-function restoreAutocommit(connection: Connection): Promise<unknown> | undefined {
-  return connection.serverStatus & AUTOCOMMIT ? undefined : ask(connection, 'SET autocommit = 1');
+function restoreAutocommit(connection: BaseConnection): Promise<unknown> | undefined {
+  return statusOf(connection) & AUTOCOMMIT ? undefined : ask(connection, 'SET autocommit = 1');
+}
+
+function promised(start: (done: Done) => unknown): Promise<unknown> {
+  return new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
+}
+
+/** The config of a connection to one host. Deadlines are the cluster's. */
+export function configFor(
+  { address: { host, port, servername }, settings }: Pick<Login, 'address' | 'settings'>,
+  password?: unknown,
+): object {
+  const options: Record<string, unknown> = { keepAliveInitialDelay: 10_000, ...settings, connectTimeout: 0, password };
+  delete options.Client;
+  if (options.ssl === true) options.ssl = {};
+  // mysql2 changes this object.
+  else if (typeof options.ssl === 'object' && options.ssl !== null) options.ssl = { ...options.ssl };
+  Object.assign(options, host.startsWith('/') ? { socketPath: host } : { host, port });
+  // mysql2 checks a certificate against the name that it believes it connects to.
+  if (servername !== undefined && options.ssl && !options.stream) {
+    const stream = (): unknown =>
+      connect({ host, port, noDelay: true, keepAlive: true, keepAliveInitialDelay: 10_000 });
+    Object.assign(options, { host: servername, stream });
+  }
+  const config = new mysql.ConnectionConfig(options) as { ssl: Record<string, unknown> | false };
+  // On its own, mysql2 accepts a trusted certificate for any name.
+  if (config.ssl) config.ssl = { verifyIdentity: config.ssl.rejectUnauthorized !== false, ...config.ssl };
+  return config;
 }
 
 /** MySQL and MariaDB through `mysql2`. */
-export class MysqlDriver implements Driver<Connection> {
-  readonly #options: Record<string, unknown>;
+export const mysqlDriver: Driver<BaseConnection> = {
+  countsBrokenLogins: true,
+  killsSilently: true,
+  waitsForSessions: false,
+  get traced() {
+    return '__original' in mysql.Connection.prototype.query;
+  },
+  observe,
+  position,
 
-  constructor(options: Record<string, unknown>) {
-    this.#options = options;
-  }
-
-  /** The config of a connection to one host. Deadlines are the pool's. */
-  configFor({ host, port }: Address, password?: unknown): object {
-    const options: Record<string, unknown> = { connectTimeout: 0, keepAliveInitialDelay: 10_000, ...this.#options };
-    if (options.ssl === true) options.ssl = {};
-    // mysql2 changes this object.
-    else if (typeof options.ssl === 'object') options.ssl = { ...options.ssl };
-    const address = host.startsWith('/') ? { socketPath: host } : { host, port };
-    const config = new mysql.ConnectionConfig({ ...options, ...address, password }) as { ssl: Row | false };
-    // On its own, mysql2 accepts a trusted certificate for any name.
-    if (config.ssl) config.ssl = { verifyIdentity: config.ssl.rejectUnauthorized !== false, ...config.ssl };
-    return config;
-  }
-
-  async open(address: Address, onError: (error: Error) => void): Promise<Attempt<Connection>> {
-    const { password } = this.#options;
-    const secret = typeof password === 'function' ? await callHook(password as () => unknown, []) : password;
-    const connection = new Connection(this.configFor(address, secret));
-    const socket = connection.stream;
-    // mysql2 gives Node no name for an address, and Node would then check the certificate against "localhost".
-    if (isIP(address.host)) Object.assign(socket, { _host: address.host });
-    connection.onCommandError = onError;
-    const connected = new Promise<void>((resolve, reject) =>
-      connection.connect((error) => (error ? reject(error) : resolve())),
+  async open(login, listener): Promise<Attempt<BaseConnection>> {
+    const { host, port, servername } = login.address;
+    const { user, password } = login.settings;
+    const client = new Connection(
+      configFor(login, login.password ? await login.password({ host, port, user }) : password),
     );
-    return { connection, socket, connected: connected.then(() => restoreAutocommit(connection)) };
-  }
-
-  async observe(connection: Connection, withLag: boolean): Promise<Observation> {
-    const { a, b, id, gtid } = (await ask(connection, OBSERVE))!;
-    const writable = [a, b].every((value) => value === '0' || value === 'OFF');
-    // domain-server-sequence for each domain. The sum grows with every transaction.
-    const sequences = typeof gtid === 'string' && gtid !== '' ? gtid.split(',') : undefined;
-    const position = sequences?.reduce((sum, each) => sum + BigInt(each.split('-')[2]!), 0n);
+    const socket = client.stream;
+    // mysql2 gives Node no name for an address, and Node would then check the certificate against "localhost".
+    if (isIP(host) && servername === undefined) Object.assign(socket, { _host: host });
+    client.listener = listener;
     return {
-      writable,
-      identity: String(id),
-      timeline: 0,
-      position,
-      backlog: withLag && !writable ? await this.#backlog(connection) : 0,
+      client,
+      socket,
+      connected: promised((done) => client.connect(done)).then(() => restoreAutocommit(client)),
     };
-  }
+  },
 
-  reset(connection: Connection): Promise<unknown> | undefined {
-    const { serverStatus, _command: running } = connection;
-    // Commands run in order, so this follows whatever the borrower left running.
-    if (!running && (serverStatus & (IN_TRANSACTION | AUTOCOMMIT)) === AUTOCOMMIT) return undefined;
+  ping: (connection) => promised((done) => send(connection, 'ping', done)),
+
+  async findRunning(connection, others) {
+    const rows = await ask(connection, `select id from information_schema.processlist where command <> 'Sleep'`);
+    return others.filter(({ threadId }) => rows.some((row) => Number(row.id ?? row.ID) === threadId));
+  },
+
+  replay: (connection, text, values) => promised((done) => send(connection, 'query', text, values, done)),
+  isBusy: (connection) => Boolean(connection._command),
+
+  whenIdle(connection, action) {
+    // An error is told while its command still counts as running. Commands run in order, so a ping follows the rest.
+    const look = (): unknown =>
+      connection._command ? send(connection, 'ping', (error: unknown) => error || process.nextTick(look)) : action();
+    process.nextTick(look);
+  },
+
+  inTransaction: (connection) => (statusOf(connection) & (IN_TRANSACTION | AUTOCOMMIT)) !== AUTOCOMMIT,
+  isEnding: (connection) => connection._closing === true,
+
+  reset(connection) {
+    // A procedure may begin a transaction and then fail, and an error does not say so.
+    if (!connection._command && !(connection as Connection).uncertain && !this.inTransaction(connection))
+      return undefined;
     return ask(connection, 'ROLLBACK').then(() => restoreAutocommit(connection));
-  }
+  },
 
-  end(connection: Connection): void {
+  async cancel({ threadId }, logIn) {
+    const other = await logIn();
+    // After a restart the ids begin again, and this one would be another session's.
+    if (other.threadId > threadId) await ask(other, `KILL QUERY ${threadId}`);
+  },
+
+  end(connection) {
     // The server closes the socket. The callback comes before the goodbye is written, so it must not.
-    connection._realEnd(() => {});
-  }
+    if (!connection._closing) connection._realEnd(() => {});
+  },
 
-  classify(error: Error): Fault {
-    const { errno = 0, code, fatal } = (error ?? {}) as { errno?: number; code?: string; fatal?: boolean };
+  classify(error) {
+    const {
+      errno = 0,
+      code,
+      fatal,
+      message = '',
+    } = (error ?? {}) as { errno?: number; code?: string; fatal?: boolean; message?: string };
+    // 1290 is for any option that forbids a statement, and 1047 for any command that a server does not know.
+    if (
+      (errno === 1290 && !/read.only/i.test(message)) ||
+      (errno === 1047 && !/wsrep|galera|unknown command/i.test(message))
+    )
+      return 'query';
     const known = Object.entries(FAULTS).find(([, numbers]) => numbers.includes(errno));
     if (known !== undefined) return known[0] as Fault;
-    if (code === 'PROTOCOL_SEQUENCE_TIMEOUT') return 'busy';
-    if (code === 'HANDSHAKE_NO_SSL_SUPPORT') return 'denied';
-    if (code === 'HANDSHAKE_SSL_ERROR' && /certificate/i.test(error.message)) return 'denied';
-    return fatal === true && classifyTransport(code) === 'query' ? 'lost' : classifyTransport(code);
-  }
-
-  async #backlog(connection: Connection): Promise<number> {
-    try {
-      const status = await ask(connection, 'SHOW REPLICA STATUS');
-      return Number(status?.Seconds_Behind_Source ?? status?.Seconds_Behind_Master ?? Infinity) * 1000;
-    } catch (error) {
-      // It takes a privilege that the user may lack.
-      if (this.classify(error as Error) === 'query') return Infinity;
-      throw error;
-    }
-  }
-}
+    if (code === 'PROTOCOL_SEQUENCE_TIMEOUT') return 'abandoned';
+    if (code === 'PROTOCOL_CONNECTION_LOST') return 'closed';
+    if (code === 'HANDSHAKE_NO_SSL_SUPPORT' || String(code).includes('AUTH_')) return 'denied';
+    if (code === 'HANDSHAKE_SSL_ERROR' && /certificate/i.test(message)) return 'denied';
+    return fatal === true && !(errno > 0) && classifyTransport(error) === 'query' ? 'lost' : classifyTransport(error);
+  },
+};

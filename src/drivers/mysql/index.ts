@@ -1,25 +1,37 @@
+import type * as Mysql from 'mysql2';
 import type { Pool } from 'mysql2';
-import { Cluster } from '../../cluster/cluster.js';
-import { readPlan } from '../../cluster/options.js';
-import { Topology } from '../../cluster/topology.js';
+import { invalid } from '../../base/input.js';
+import { Cluster, ClusterCore, clusterCoreOf, readPlan } from '../../cluster/internal.js';
 import { MYSQL, type ClusterOptions } from './dialect.js';
-import { MysqlDriver } from './driver.js';
+import { mysqlDriver } from './driver.js';
+import type { BaseConnection } from './library.js';
+import { createModule } from './module.js';
 import { ClusterPool } from './pool.js';
+import { mysqlTransactions } from './transaction.js';
 
-export type { Cluster, ClusterEvents, HostStatus } from '../../cluster/cluster.js';
-export type { HostOptions } from '../../cluster/options.js';
+export { dnsHosts, srvHosts } from '../../cluster/internal.js';
+export type { Cluster, ClusterEvents, HostOptions, HostStatus } from '../../cluster/internal.js';
+export type { Session, SessionOptions, TransactionOptions } from '../../cluster/internal.js';
 export type { ClusterOptions };
 
 /** Watches a MySQL or MariaDB primary and its replicas, and gives a mysql2 pool for writes and one for reads. */
 export function createCluster(url: string, options?: ClusterOptions): Cluster<Pool>;
 export function createCluster(options: ClusterOptions): Cluster<Pool>;
-export function createCluster(first: unknown, second?: unknown): Cluster<Pool> {
-  const plan = readPlan(MYSQL, first, second);
-  const driver = new MysqlDriver(plan.driver);
+export function createCluster(url?: string | ClusterOptions, options?: ClusterOptions): Cluster<Pool>;
+export function createCluster(first?: unknown, second?: unknown): Cluster<Pool> {
+  const core = new ClusterCore(readPlan(MYSQL, first, second), mysqlDriver, mysqlTransactions, MYSQL);
   // Before anything is started, since mysql2 may refuse the options.
-  const configs = [driver.configFor(plan.hosts[0]!), driver.configFor(plan.hosts[0]!)] as const;
-  const topology = new Topology(plan, driver);
-  const writer = new ClusterPool(topology.writer, configs[0]);
-  const reader = new ClusterPool(topology.reader, configs[1]);
-  return new Cluster(topology, writer as unknown as Pool, reader as unknown as Pool);
+  const [writer, reader] = [core.writer, core.reader].map((endpoint) => new ClusterPool(endpoint) as unknown as Pool);
+  return new Cluster(core, writer!, reader!);
+}
+
+/**
+ * An object like the module `mysql2`, for a library that makes its own pools or connections. Each goes to the primary,
+ * or where `db.reader` would if its `host` is `'reader'`.
+ */
+export function driverFor(db: Cluster<Pool>): typeof Mysql {
+  const core = clusterCoreOf(db) as ClusterCore<BaseConnection> | undefined;
+  if (core?.driver !== mysqlDriver)
+    throw invalid('The argument of driverFor', db, 'a cluster from createCluster of spillway/mysql');
+  return createModule(core) as typeof Mysql;
 }

@@ -9,20 +9,36 @@ export type Done = (error: Error | null, ...results: unknown[]) => void;
 
 export interface Command extends EventEmitter {
   onResult?: Done;
+  sql?: string;
+  values?: unknown;
 }
 
-interface BaseConnection extends EventEmitter {
+/** One packet of the protocol. Its payload starts after a header of four bytes. */
+export interface Packet {
+  buffer: Buffer;
+  start: number;
+  end: number;
+}
+
+export interface BaseConnection extends EventEmitter {
   stream: Socket;
-  /** The status flags of the server's last OK packet. */
-  serverStatus: number;
+  config: object;
+  threadId: number;
   /** The command that is running. */
   _command: Command | null | undefined;
+  _closing?: boolean;
   addCommand(command: Command): Command;
+  handlePacket(packet?: Packet): void;
   connect(done: Done): void;
-  query(sql: unknown, values?: unknown, done?: Done): Command;
-  execute(sql: unknown, values: unknown, done: Done): Command;
-  ping(done: Done): void;
+  query(sql: unknown, values?: unknown, done?: unknown): unknown;
+  execute(sql: unknown, values?: unknown, done?: unknown): unknown;
+  prepare(options: unknown, done?: Done): unknown;
+  changeUser(options: unknown, done?: Done): unknown;
+  ping(done?: Done): unknown;
+  /** Only in later versions. */
+  reset(done?: Done): unknown;
   close(): void;
+  destroy(): void;
   release(): void;
   /** Says goodbye; `end` on a pool's connection would release it. */
   _realEnd(done: Done): void;
@@ -30,13 +46,15 @@ interface BaseConnection extends EventEmitter {
 
 interface BasePool extends EventEmitter {
   query(sql: unknown, values?: unknown, done?: Done): Command;
+  promise(): unknown;
 }
 
 interface Mysql {
   ConnectionConfig: new (options: object) => object;
+  Connection: { prototype: BaseConnection };
   PoolConnection: new (pool: object, options: { config: object }) => BaseConnection;
   Pool: new (options: { config: { connectionConfig: object } }) => BasePool;
-  createQuery(sql: unknown, values: unknown, done: Done | undefined, config: object): Command;
+  createQuery(sql: unknown, values: unknown, done: unknown, config: object): Command;
 }
 
 /** The application's own `mysql2`. */

@@ -1,28 +1,52 @@
 import { inspect } from 'node:util';
 import { performPlain, type Callback } from '../../base/callbacks.js';
 import { emitSafely } from '../../base/emitter.js';
-import type { Side } from '../../cluster/side.js';
+import { ClosedError } from '../../base/errors.js';
+import {
+  ClientLoan,
+  Query,
+  type Answer,
+  type Endpoint,
+  type EndpointConfig,
+  type Facade,
+} from '../../cluster/internal.js';
 import type { Connection } from './connection.js';
-import { mysql, type Command, type Done } from './library.js';
+import { configFor } from './driver.js';
+import { mysql, type BaseConnection, type Command, type Done } from './library.js';
+import { executeStatement, QueryStatement, send } from './statement.js';
 
-/** One side of a cluster as a mysql2 pool. It inherits `promise`, `escape`, `escapeId` and `format`. */
+/** A config with no password, which only tells how to format queries. It throws if mysql2 refuses the options. */
+export function formatConfigOf(
+  { driver: settings }: EndpointConfig,
+  address = { host: 'unknown.invalid', port: 3306 },
+): object {
+  return configFor({ address, settings });
+}
+
+/** An endpoint of a cluster as a mysql2 pool. It inherits `promise`, `escape`, `escapeId` and `format`. */
 export class ClusterPool extends mysql.Pool {
-  readonly #side: Side<Connection>;
+  readonly #endpoint: Endpoint<BaseConnection>;
   readonly #connectionConfig: object;
 
-  /** `connectionConfig` has no password: it only tells how to format queries. */
-  constructor(side: Side<Connection>, connectionConfig: object) {
-    super({ config: { connectionConfig } });
-    this.#side = side;
+  constructor(endpoint: Endpoint<BaseConnection>) {
+    const { group, topology } = endpoint;
+    const connectionConfig = formatConfigOf(group.config, topology.hosts[0]?.address);
+    const config = { connectionConfig };
+    super({ config });
+    // Afterwards, or mysql2 would start a timer of its own for `maxIdle`.
+    Object.assign(config, group.config.driverPool);
+    Object.defineProperty(this, '_closed', { get: () => endpoint.state !== 'open' });
+    this.#endpoint = endpoint;
     this.#connectionConfig = connectionConfig;
-    side.facade = {
-      tell: (event, connection) =>
-        event !== 'destroy' && emitSafely(this, event === 'create' ? 'connection' : event, connection),
-    };
+    group.facade = this.#facade();
   }
 
-  getConnection(callback: Callback<Connection>): void {
-    void performPlain(() => this.#side.lease().then((lease) => Object.assign(lease.resource, { lease })), callback);
+  getConnection(callback: Callback<BaseConnection>): void {
+    const lend = (loan: ClientLoan<BaseConnection>): void => {
+      (loan.client as Connection).loan = loan;
+      process.nextTick(callback, null, loan.client);
+    };
+    ClientLoan.borrow(this.#endpoint).then(lend, (error: unknown) => process.nextTick(callback, error));
   }
 
   releaseConnection(connection: { release(): void }): void {
@@ -34,24 +58,17 @@ export class ClusterPool extends mysql.Pool {
     const { onResult } = command;
     // Rows that were streamed cannot be taken back, so such a query runs once, on a connection from `getConnection`.
     if (onResult === undefined || sql instanceof command.constructor) return super.query(sql, values, done);
-    let unsent = true;
-    this.#send(onResult, (connection, answer) => {
-      // A command runs only once, so a repeat needs another.
-      const next = unsent ? command : mysql.createQuery(sql, values, done, this.#connectionConfig);
-      unsent = false;
-      next.onResult = answer;
-      connection.query(next);
-    });
+    Query.run(this.#endpoint, new QueryStatement(command, sql), outside(onResult));
     return command;
   }
 
   execute(sql: unknown, values?: unknown, done: Done = () => {}): void {
     if (typeof values === 'function') this.execute(sql, undefined, values as Done);
-    else this.#send(done, (connection, answer) => connection.execute(sql, values, answer));
+    else Query.run(this.#endpoint, executeStatement(sql, values), outside(done));
   }
 
   end(callback?: Callback): void {
-    void performPlain(() => this.#side.end(), callback);
+    void performPlain(() => this.#endpoint.end(), callback);
   }
 
   [Symbol.dispose](): void {
@@ -60,26 +77,32 @@ export class ClusterPool extends mysql.Pool {
 
   /** A summary for `console.log`. */
   [inspect.custom](): string {
-    return `ClusterPool ${inspect(this.#side.balancer)}`;
+    return `ClusterPool ${inspect(this.#endpoint.group.balancer)}`;
   }
 
-  #send(done: Done, start: (connection: Connection, answer: Done) => void): void {
-    this.#side.query(
-      (connection) =>
-        new Promise<[unknown, unknown]>((resolve, reject) => {
-          start(connection, (error, rows, fields) => (error ? reject(error) : resolve([rows, fields])));
-        }),
-      ([rows, fields]) => {
-        try {
-          done(null, rows, fields);
-        } catch (error) {
-          // As an ordinary uncaught exception, and not a rejection.
-          process.nextTick(() => {
-            throw error;
-          });
-        }
-      },
-      (error) => process.nextTick(done, error),
-    );
+  #facade(): Facade<BaseConnection> {
+    const { maxIdle, connectionLimit, resetOnRelease } = this.#endpoint.group.config.driverPool as Record<
+      string,
+      number
+    >;
+    const reaps = maxIdle! < connectionLimit!;
+    const reset = (connection: BaseConnection): Promise<void> =>
+      new Promise((resolve, reject) =>
+        send(connection, 'reset', (error: unknown) => (error ? reject(error) : resolve())),
+      );
+    return {
+      maxIdle: reaps ? maxIdle : undefined,
+      reset: resetOnRelease && 'reset' in mysql.Connection.prototype ? reset : undefined,
+      tell: (event, connection) =>
+        event !== 'destroy' && emitSafely(this, event === 'create' ? 'connection' : event, connection),
+      queued: () => emitSafely(this, 'enqueue'),
+      // Applications look for the words of mysql2, which has no code for this.
+      explain: (error) => (error instanceof ClosedError ? new ClosedError('Pool is closed.') : error),
+    };
   }
+}
+
+/** mysql2 tells of an error from inside its parser, where what a callback throws would break the connection. */
+function outside(done: Done): Answer {
+  return (error, rows, fields) => (error ? process.nextTick(done, error) : done(null, rows, fields));
 }

@@ -1,35 +1,17 @@
 import type { Socket } from 'node:net';
-import type { Client, ClientConfig, QueryArrayConfig } from 'pg';
-import {
-  classifyTransport,
-  type Address,
-  type Attempt,
-  type Driver,
-  type Fault,
-  type Observation,
-} from '../../cluster/driver.js';
+import type { Client, ClientConfig } from 'pg';
+import { classifyTransport } from '../../cluster/internal.js';
+import type { Attempt, ClientListener, Driver, Fault, Login } from '../../cluster/internal.js';
+import { ask, codeOf, untraced } from './ask.js';
 import { pg } from './library.js';
-
-const WRITABLE = `not pg_is_in_recovery() and current_setting('transaction_read_only') = 'off'`;
-
-const PAGE = 8192n;
-
-/** Any user may run this. It is one simple query with no session state, so it passes through PgBouncer. */
-const OBSERVE = `select ${WRITABLE},
-  (select system_identifier from pg_control_system()),
-  case when not pg_is_in_recovery() then substr(pg_walfile_name(pg_current_wal_flush_lsn()), 1, 8) end,
-  case when pg_is_in_recovery() then pg_last_wal_receive_lsn() else pg_current_wal_flush_lsn() end - '0/0',
-  case when pg_is_in_recovery() then pg_last_wal_replay_lsn() - '0/0' end,
-  extract(epoch from now() - pg_last_xact_replay_timestamp()) * 1000`;
-
-/** A server that withholds the WAL functions answers with one of these, and is asked for its role alone. */
-const WITHHELD = ['0A000', '42501', '42883', '55000'];
-
-/** The application's type parsers must not touch these answers. */
-const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => String } };
+import { observe, position } from './observe.js';
+import { sendQuery, submitQuery } from './statement.js';
 
 const FAULTS: Array<[RegExp, Fault]> = [
-  [/^57P0[1235]$/, 'lost'],
+  [/^57P01$/, 'killed'],
+  [/^57P03$/, 'stopping'],
+  [/^57P0[25]$/, 'lost'],
+  [/^(40001|40P01)$/, 'conflict'],
   [/^25006$/, 'readOnly'],
   [/^53300$/, 'full'],
   [/^(28...|3D000)$/, 'denied'],
@@ -37,92 +19,177 @@ const FAULTS: Array<[RegExp, Fault]> = [
 
 /** The errors that pg raises itself have no code, and PgBouncer gives all of its own the code 08P01. */
 const MESSAGES: Array<[RegExp, Fault]> = [
-  [/^Connection terminated|is not queryable$/, 'lost'],
-  [/^Query read timeout$/, 'busy'],
-  [/^SASL|^The server does not support SSL|authentication failed$/, 'denied'],
+  [/^Connection terminated|^server conn crashed/, 'closed'],
+  [/is not queryable$/, 'lost'],
+  [/^Query read timeout$/, 'abandoned'],
+  [/^SASL|^The server does not support SSL|authentication failed$|^no such (database|user)|^SSL required/, 'denied'],
   [/^no more connections allowed/, 'full'],
 ];
 
-/** Whether the client has a query running. If so, it emits `drain` after its last. */
-export function isBusy(client: Client): boolean {
-  return !(client as unknown as { readyForQuery: boolean }).readyForQuery;
+const LISTEN = /^\s*listen\s/i;
+
+/** What pg has, and its published types leave out. */
+interface Inside {
+  readyForQuery: boolean;
+  _ending: boolean;
+  processID: number;
+  secretKey: number;
+  sslNegotiation?: string;
+  connectionParameters: { query_timeout?: unknown };
+  connection: Client['connection'] & {
+    connect(port: number | string, host?: string): void;
+    requestSsl(): void;
+    cancel(processID: number, secretKey: number): void;
+  };
+}
+const inside = (client: Client): Inside => client as unknown as Inside;
+
+/** What is kept for each client. */
+interface ClientState {
+  readonly login: Login;
+  /** Whether its last `ReadyForQuery` showed an open or failed transaction. */
+  inTransaction: boolean;
+  /** What the server has reported of its settings. */
+  readonly parameters: object[];
+}
+const states = new WeakMap<Client, ClientState>();
+
+/** The messages in which the server reported its settings to `client`. */
+export function parametersOf(client: Client): object[] {
+  return states.get(client)!.parameters;
+}
+
+/** The options of a client of one host. pg checks a certificate against `host`. */
+export function configFor({ address: { host, port, servername }, settings, password, own }: Login): ClientConfig {
+  const config = { keepAlive: true, keepAliveInitialDelayMillis: 10_000, ...settings, host, port } as ClientConfig;
+  const { ssl } = config;
+  // pg changes this object, and hides `key` from a spread.
+  if (typeof ssl === 'object') config.ssl = { servername, ...ssl, ...(ssl.key && { key: ssl.key }) };
+  else if (ssl && servername) config.ssl = { servername };
+  if (own) Object.assign(config, { query_timeout: undefined, pipeline: false });
+  if (password === undefined) return config;
+  const withDetails = (parameters: { user?: string }): unknown =>
+    password(Object.assign(Object.create(parameters), { host, port, user: parameters.user }));
+  return { ...config, password: withDetails as ClientConfig['password'] };
+}
+
+function createClient(login: Login): Client {
+  return new ((login.settings.Client as typeof Client | undefined) ?? pg.Client)(configFor(login));
+}
+
+/** Sends the application's queries by way of the borrower, where that has anything to do. */
+function intercept(client: Client, listener: ClientListener<Client>): void {
+  // A timeout is raised by a timer of pg's, which only the query's callback hears.
+  const timed = {
+    direct: false,
+    excuse: () => {},
+    submit: (statement, answer) => {
+      const heard: typeof answer = (error, result) => {
+        if (error && classify(error) === 'abandoned') listener.failed(error);
+        answer(error, result);
+      };
+      listener.borrower!.submit(statement, heard);
+    },
+  } satisfies ClientListener<Client>['borrower'];
+  const query = (
+    config: { text?: string; query_timeout?: unknown } | undefined,
+    values: unknown,
+    callback: unknown,
+  ): unknown => {
+    const { borrower } = listener;
+    if (borrower === undefined) return sendQuery(client, config, values, callback);
+    if (LISTEN.test(typeof config === 'string' ? config : (config?.text ?? ''))) borrower.excuse();
+    if (config?.query_timeout || inside(client).connectionParameters.query_timeout)
+      return submitQuery(timed, config, values, callback);
+    return borrower.direct
+      ? sendQuery(client, config, values, callback)
+      : submitQuery(borrower, config, values, callback);
+  };
+  Object.defineProperty(client, 'query', { value: query, writable: true, configurable: true });
+}
+
+function classify(error: unknown): Fault {
+  const { message = '', severity, routine } = (error ?? {}) as Partial<Record<string, string>>;
+  const code = codeOf(error);
+  const own = code === '' || code === '08P01' ? MESSAGES.find(([pattern]) => pattern.test(message)) : undefined;
+  // Class 08 is about our connection if it is fatal or comes from a proxy, which names no routine. Otherwise it is
+  // about a statement's own, such as that of a foreign table.
+  if (own === undefined && code.startsWith('08') && (severity === 'FATAL' || !routine)) return 'lost';
+  return (own ?? FAULTS.find(([pattern]) => pattern.test(code)))?.[1] ?? classifyTransport(error);
 }
 
 /** PostgreSQL through `pg`. */
-export class PgDriver implements Driver<Client> {
-  readonly #config: ClientConfig & { Client?: typeof Client };
-  /** The clients whose last `ReadyForQuery` showed an open or failed transaction. */
-  readonly #inTransaction = new WeakSet<Client>();
-  readonly #withheld = new WeakSet<Client>();
+export const pgDriver: Driver<Client> = {
+  countsBrokenLogins: false,
+  killsSilently: false,
+  waitsForSessions: true,
+  get traced() {
+    return '__original' in pg.Client.prototype.query;
+  },
+  observe,
+  position,
+  classify,
 
-  constructor(config: ClientConfig) {
-    this.#config = config;
-  }
+  async open(login, listener): Promise<Attempt<Client>> {
+    const client = createClient(login);
+    const { connection } = client;
+    const socket = connection.stream as Socket;
+    const state: ClientState = { login, inTransaction: false, parameters: [] };
+    const heard = (): void => listener.heard();
+    states.set(client, state);
+    intercept(client, listener);
+    connection
+      .on('sslconnect', () => connection.stream.on('data', heard))
+      .on('errorMessage', (error) => listener.failed(error))
+      .on('notice', (notice) => codeOf(notice) === '57P02' && listener.crashedBeside())
+      .on('parameterStatus', (message) => !state.parameters[31] && state.parameters.push(message))
+      .on('readyForQuery', ({ status }: { status: string }) => (state.inTransaction = status !== 'I'));
+    const connected = login.own ? untraced(client, 'connect')() : client.connect();
+    socket.prependListener('data', heard);
+    return { client, socket, connected };
+  },
 
-  /** The options of a client of one host. pg checks a certificate against `host`, and calls a password function. */
-  configFor({ host, port }: Address): ClientConfig {
-    const { ssl } = this.#config;
-    // pg changes this object, and hides `key` from a spread.
-    const copy = typeof ssl === 'object' ? { ssl: { ...ssl, ...(ssl.key && { key: ssl.key }) } } : {};
-    return { keepAlive: true, keepAliveInitialDelayMillis: 10_000, ...this.#config, ...copy, host, port };
-  }
+  ping: (client) => ask(client, ''),
 
-  async open(address: Address, onError: (error: Error) => void): Promise<Attempt<Client>> {
-    const client = new (this.#config.Client ?? pg.Client)(this.configFor(address));
-    const socket = client.connection.stream as Socket;
-    client.connection.on('errorMessage', onError).on('readyForQuery', ({ status }: { status: string }) => {
-      if (status === 'I') this.#inTransaction.delete(client);
-      else this.#inTransaction.add(client);
-    });
-    const connected = client.connect();
-    return { connection: client, socket, connected };
-  }
+  async findRunning(client, others) {
+    const rows = await ask(client, `select pid from pg_stat_activity where state = 'active'`);
+    return others.filter((other) => rows.some(([pid]) => Number(pid) === inside(other).processID));
+  },
 
-  async observe(client: Client): Promise<Observation> {
-    const text = this.#withheld.has(client) ? `select ${WRITABLE}` : OBSERVE;
-    try {
-      const { rows } = await client.query<string[]>({ text, ...AS_TEXT } as QueryArrayConfig);
-      const [writable, identity = '', timeline, flushed, replayed, sinceReplay] = rows[0]!;
-      // The log may be flushed up to the end of a page in the middle of a record, which no replica can replay yet.
-      const written = flushed && BigInt(flushed) % PAGE !== 0n ? BigInt(flushed) : undefined;
-      const position = replayed ? BigInt(replayed) : written;
-      const backlog = written !== undefined && written > position! ? Number(sinceReplay) : 0;
-      return {
-        writable: writable === 't',
-        identity,
-        timeline: parseInt(timeline ?? '0', 16),
-        position,
-        backlog: text === OBSERVE ? backlog : Infinity,
-      };
-    } catch (error) {
-      if (text !== OBSERVE || !WITHHELD.includes((error as { code: string }).code)) throw error;
-      this.#withheld.add(client);
-      return this.observe(client);
-    }
-  }
+  replay: (client, text, values) => sendQuery(client, text, values) as Promise<unknown>,
+  isBusy: (client) => inside(client).readyForQuery === false,
+  whenIdle: (client, action) => void client.once('drain', action),
+  inTransaction: (client) => states.get(client)!.inTransaction,
+  isEnding: (client) => inside(client)._ending,
 
-  reset(client: Client): Promise<unknown> | undefined {
+  reset(client) {
     const rollBack = (): Promise<unknown> | undefined =>
-      this.#inTransaction.has(client) ? client.query('ROLLBACK') : undefined;
+      this.inTransaction(client) ? ask(client, 'ROLLBACK') : undefined;
     // A query that has failed may be ahead of the server's word on how that left the transaction.
-    return isBusy(client) ? new Promise<void>((resolve) => client.once('drain', resolve)).then(rollBack) : rollBack();
-  }
+    return this.isBusy(client)
+      ? new Promise<void>((resolve) => client.once('drain', resolve)).then(rollBack)
+      : rollBack();
+  },
 
-  end(client: Client): void {
+  /** A request of its own, by the same way as the client: a proxy may need TLS to know where it goes. */
+  cancel(client, _logIn, signal) {
+    const { processID, secretKey } = inside(client);
+    const other = createClient(states.get(client)!.login);
+    const { connection, sslNegotiation } = inside(other);
+    const socket = connection.stream as Socket;
+    return new Promise<void>((resolve) => {
+      const send = (): void => connection.cancel(processID, secretKey);
+      const stop = (): void => resolve(void socket.destroy());
+      signal.addEventListener('abort', stop);
+      connection.on('error', stop).on('end', stop).on('sslconnect', send);
+      connection.on('connect', () => (!other.ssl ? send() : sslNegotiation !== 'direct' && connection.requestSsl()));
+      if (other.host.startsWith('/')) connection.connect(`${other.host}/.s.PGSQL.${other.port}`);
+      else connection.connect(other.port, other.host);
+      socket.unref?.();
+    });
+  },
+
+  end(client) {
     client.end().catch(() => {});
-  }
-
-  classify(error: Error): Fault {
-    const {
-      code = '',
-      message = '',
-      severity,
-      routine,
-    } = (error ?? {}) as Partial<Record<string, string>> & Partial<Error>;
-    const own = code === '' || code === '08P01' ? MESSAGES.find(([pattern]) => pattern.test(message)) : undefined;
-    // Class 08 is about our connection if it is fatal or comes from a proxy, which names no routine. Otherwise it is
-    // about a statement's own, such as that of a foreign table.
-    if (own === undefined && String(code).startsWith('08') && (severity === 'FATAL' || !routine)) return 'lost';
-    return (own ?? FAULTS.find(([pattern]) => pattern.test(code)))?.[1] ?? classifyTransport(code);
-  }
-}
+  },
+};

@@ -1,25 +1,35 @@
-import type { Pool } from 'pg';
-import { Cluster } from '../../cluster/cluster.js';
-import { readPlan } from '../../cluster/options.js';
-import { Topology } from '../../cluster/topology.js';
+import type * as Pg from 'pg';
+import type { Client, Pool } from 'pg';
+import { invalid } from '../../base/input.js';
+import { Cluster, ClusterCore, clusterCoreOf, readPlan } from '../../cluster/internal.js';
 import { POSTGRES, type ClusterOptions } from './dialect.js';
-import { PgDriver } from './driver.js';
+import { pgDriver } from './driver.js';
+import { createModule } from './module.js';
 import { ClusterPool } from './pool.js';
+import { pgTransactions } from './transaction.js';
 
-export type { Cluster, ClusterEvents, HostStatus } from '../../cluster/cluster.js';
-export type { HostOptions } from '../../cluster/options.js';
+export { dnsHosts, srvHosts } from '../../cluster/internal.js';
+export type { Cluster, ClusterEvents, HostOptions, HostStatus } from '../../cluster/internal.js';
+export type { Session, SessionOptions, TransactionOptions } from '../../cluster/internal.js';
 export type { ClusterOptions };
 
 /** Watches a PostgreSQL primary and its replicas, and gives a `pg.Pool` for writes and one for reads. */
 export function createCluster(url: string, options?: ClusterOptions): Cluster<Pool>;
 export function createCluster(options: ClusterOptions): Cluster<Pool>;
-export function createCluster(first: unknown, second?: unknown): Cluster<Pool> {
-  const plan = readPlan(POSTGRES, first, second);
-  const { onConnect, Client } = plan.driverPool;
-  const driver = new PgDriver({ ...plan.driver, onConnect, Client } as object);
-  const topology = new Topology(plan, driver);
-  const [writer, reader] = [topology.writer, topology.reader].map(
-    (side) => new ClusterPool(side, driver, plan.hosts[0]!),
-  );
-  return new Cluster(topology, writer as unknown as Pool, reader as unknown as Pool);
+export function createCluster(url?: string | ClusterOptions, options?: ClusterOptions): Cluster<Pool>;
+export function createCluster(first?: unknown, second?: unknown): Cluster<Pool> {
+  const core = new ClusterCore(readPlan(POSTGRES, first, second), pgDriver, pgTransactions, POSTGRES);
+  const [writer, reader] = [core.writer, core.reader].map((endpoint) => new ClusterPool(endpoint) as unknown as Pool);
+  return new Cluster(core, writer!, reader!);
+}
+
+/**
+ * An object like the module `pg`, for a library that makes its own pools or clients. Each goes to the primary, or
+ * where `db.reader` would if its `host` is `'reader'`.
+ */
+export function driverFor(db: Cluster<Pool>): typeof Pg {
+  const core = clusterCoreOf(db) as ClusterCore<Client> | undefined;
+  if (core?.driver !== pgDriver)
+    throw invalid('The argument of driverFor', db, 'a cluster from createCluster of spillway/pg');
+  return createModule(core) as typeof Pg;
 }

@@ -1,60 +1,74 @@
 import { inspect } from 'node:util';
 import type { Client, PoolClient, PoolConfig } from 'pg';
 import { performPlain, type Callback } from '../../base/callbacks.js';
-import { emitSafely } from '../../base/emitter.js';
+import { emitSafely, tellSafely } from '../../base/emitter.js';
+import { ClosedError, TimeoutError } from '../../base/errors.js';
 import { badInput } from '../../base/input.js';
-import type { Lease } from '../../pool/lease.js';
-import type { Address } from '../../cluster/driver.js';
-import type { Side } from '../../cluster/side.js';
-import { isBusy, type PgDriver } from './driver.js';
+import { ClientLoan, Query, type Answer, type Endpoint, type Facade } from '../../cluster/internal.js';
+import { configFor } from './driver.js';
 import { pg } from './library.js';
+import { isSubmittable, PlainStatement, promiseOf } from './statement.js';
 
 type Release = (destroy?: Error | boolean) => void;
 type ConnectCallback = (error: Error | undefined, client: PoolClient | undefined, release: Release) => void;
 
-const EVENTS = { create: 'connect', acquire: 'acquire', destroy: 'remove' };
+/** The options of pg.Pool that are functions. */
+interface Hooks {
+  onConnect?(client: Client): unknown;
+  verify?(client: Client, done: (error?: Error) => void): void;
+  log?(message: string): void;
+}
+
+const EVENTS = { create: 'connect', acquire: 'acquire', release: 'release', destroy: 'remove' };
+const LOG_LINES = {
+  create: 'new client connected',
+  acquire: 'dispatching client',
+  release: 'client released',
+  destroy: 'remove client',
+};
 
 // The published types of pg.Pool have overloads that a subclass cannot restate. Users get those types back.
 const Base = pg.Pool as unknown as new (config: PoolConfig) => NodeJS.EventEmitter & { options: PoolConfig };
 
-/** One side of a cluster as a `pg.Pool`. It extends that class because query builders test for it. */
+/** An endpoint of a cluster as a `pg.Pool`. It extends that class because query builders test for it. */
 export class ClusterPool extends Base {
-  readonly #side: Side<Client>;
+  readonly #endpoint: Endpoint<Client>;
 
-  constructor(side: Side<Client>, driver: PgDriver, fallback: Address) {
-    super({});
-    this.#side = side;
-    side.facade = {
-      prepare: (driver.configFor(fallback) as { onConnect?: (client: Client) => unknown }).onConnect,
-      tell: (event, client) =>
-        event === 'release' ? emitSafely(this, event, undefined, client) : emitSafely(this, EVENTS[event], client),
-    };
+  constructor(endpoint: Endpoint<Client>) {
+    const { group, topology } = endpoint;
+    const { driver: settings, driverPool } = group.config;
+    super(driverPool);
+    this.#endpoint = endpoint;
+    group.facade = this.#facade();
     const options = (): PoolConfig => {
-      const config = driver.configFor(side.host?.address ?? fallback);
+      const [best] = [...group.routes].sort(([, a], [, b]) => a - b).map(([host]) => host);
+      // With no list yet, a name that never resolves: some libraries make a connection of their own from these.
+      const address = (best ?? topology.hosts[0])?.address ?? { host: 'unknown.invalid', port: 5432 };
+      const config = { ...configFor({ address, settings, password: undefined, own: false }), ...driverPool };
       return Object.defineProperty(config, 'password', { value: config.password, enumerable: false });
     };
     // pg.Pool sets these as own properties, which would hide accessors of the class.
     Object.defineProperties(this, {
       options: { get: options, enumerable: false },
-      ending: { get: () => side.state !== 'open' },
-      ended: { get: () => side.state === 'closed' },
+      ending: { get: () => endpoint.state !== 'open' },
+      ended: { get: () => endpoint.state === 'closed' },
     });
   }
 
   get totalCount(): number {
-    return this.#side.pools.reduce((sum, pool) => sum + pool.size, 0);
+    return this.#endpoint.group.counts.total;
   }
 
   get idleCount(): number {
-    return this.#side.pools.reduce((sum, pool) => sum + pool.available, 0);
+    return this.#endpoint.group.counts.idle;
   }
 
   get waitingCount(): number {
-    return this.#side.balancer.waiting;
+    return this.#endpoint.group.counts.waiting;
   }
 
   connect(callback?: ConnectCallback): Promise<PoolClient> | undefined {
-    const lent = this.#side.lease().then(lend);
+    const lent = ClientLoan.borrow(this.#endpoint).then(lend);
     if (callback === undefined) return lent;
     void performPlain(
       () => lent,
@@ -63,47 +77,69 @@ export class ClusterPool extends Base {
     return undefined;
   }
 
-  query(query: unknown, values?: unknown, callback?: Callback<unknown>): Promise<unknown> | undefined {
-    if (typeof values === 'function') return this.query(query, undefined, values as Callback<unknown>);
-    const run = (): Promise<unknown> => {
-      if (typeof query === 'function' || typeof (query as { submit?: unknown } | undefined)?.submit === 'function') {
-        throw badInput('pool.query takes text or a query config. For a cursor or a stream, use pool.connect()');
-      }
-      // As in pg.Pool, a callback inside a config is passed over.
-      const config = (query as { callback?: unknown })?.callback
-        ? { ...(query as object), callback: undefined }
-        : query;
-      const send = (client: Client): Promise<unknown> => client.query(config as string, values as unknown[]);
-      return new Promise((resolve, reject) => this.#side.query(send, resolve, reject));
-    };
-    if (callback === undefined) return performPlain(run, undefined);
-    void performPlain(run, (error: Error | null, result: unknown) =>
-      (callback as (...args: unknown[]) => void)(error ?? undefined, result),
-    );
+  query(query: unknown, values?: unknown, callback?: Answer): Promise<unknown> | undefined {
+    if (typeof query === 'function')
+      return this.#refuse(query as Answer, 'Passing a function as the first parameter to pool.query is not supported');
+    if (typeof values === 'function') return this.query(query, undefined, values as Answer);
+    if (isSubmittable(query))
+      return this.#refuse(
+        callback,
+        'pool.query takes text or a query config. For a cursor or a stream, use pool.connect()',
+      );
+    const statement = new PlainStatement(query, values);
+    if (!callback) return promiseOf((answer) => Query.run(this.#endpoint, statement, answer));
+    Query.run(this.#endpoint, statement, (error, result) => process.nextTick(callback, error ?? undefined, result));
     return undefined;
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    const ended = performPlain(() => this.#side.end(), callback);
+    const ended = performPlain(() => this.#endpoint.end(), callback);
     return callback === undefined ? ended : undefined;
   }
 
   /** A summary for `console.log`: the options hold the password. */
   [inspect.custom](): string {
-    return `ClusterPool ${inspect(this.#side.balancer)}`;
+    return `ClusterPool ${inspect(this.#endpoint.group.balancer)}`;
+  }
+
+  #refuse(callback: Answer | undefined, message: string): Promise<unknown> | undefined {
+    return callback ? void process.nextTick(callback, badInput(message)) : Promise.reject(badInput(message));
+  }
+
+  #facade(): Facade<Client> {
+    const { driverPool, driverTimeout } = this.#endpoint.group.config;
+    const { onConnect, verify, log } = driverPool as Hooks;
+    return {
+      keep: Number(driverPool.min ?? 0),
+      prepare: async (client) => {
+        await onConnect?.(client);
+        if (verify)
+          await new Promise<void>((resolve, reject) => verify(client, (error) => (error ? reject(error) : resolve())));
+      },
+      tell: (event, client, error) => {
+        if (log) tellSafely('log', () => log(LOG_LINES[event]));
+        if (event === 'release') emitSafely(this, event, error, client);
+        else emitSafely(this, EVENTS[event], client);
+      },
+      // Applications look for the words of pg.Pool, which has no codes.
+      explain: (error) => {
+        if (error instanceof ClosedError) return new ClosedError('Cannot use a pool after calling end on the pool');
+        if (!(driverTimeout && error instanceof TimeoutError)) return error;
+        return new TimeoutError(error.phase, `timeout exceeded when trying to connect: ${error.message}`, error.cause);
+      },
+    };
   }
 }
 
 /** The real client, since Kysely knows clients by identity, with a `release` that belongs to this loan alone. */
-function lend(lease: Lease<Client>): PoolClient {
+function lend(loan: ClientLoan<Client>): PoolClient {
   let released = false;
-  const release: Release = (destroy) => {
-    if (released) throw new Error('This client has been released already');
+  const client = loan.client as unknown as PoolClient;
+  client.release = (destroy) => {
+    if (released)
+      throw new Error('Release called on client which has already been released to the pool. It was released already');
     released = true;
-    if (destroy) void lease.destroy();
-    // Queries that were left running are part of the loan, so that no deadline cuts them and they hold the process.
-    else if (isBusy(lease.resource)) lease.resource.once('drain', () => lease.release());
-    else lease.release();
+    loan.release(Boolean(destroy), destroy);
   };
-  return Object.assign(lease.resource, { release }) as unknown as PoolClient;
+  return client;
 }

@@ -1,0 +1,188 @@
+import type { EventEmitter } from 'node:events';
+import { fairTimer, keepAlive, now } from '../base/clock.js';
+import type { DrainOptions, PoolState } from '../base/closing.js';
+import { duration, flag, readOptions } from '../base/input.js';
+import type { CatchUp } from './catch-up.js';
+import type { Driver } from './driver.js';
+import type { Host } from './host.js';
+import type { ConnectionLease, PoolGroup } from './pool-group.js';
+import type { Scope, Sessions } from './sessions.js';
+import type { SessionSettings } from './settings.js';
+import type { Topology } from './topology.js';
+import { startWaitSpan } from './wait-span.js';
+
+/** What one driver's pool stands on: it lends connections for writes or for reads, from whichever host is right. */
+export class Endpoint<C extends EventEmitter> {
+  readonly driver: Driver<C>;
+  /** The calls that may need a further connection before they are over. */
+  #unfinished = 0;
+  #ending = false;
+  #onFinished: Array<() => void> = [];
+
+  constructor(
+    readonly group: PoolGroup<C>,
+    readonly topology: Topology<C>,
+    readonly sessions: Sessions,
+    readonly catchUp: CatchUp<C>,
+    private readonly ended: () => Promise<void>,
+  ) {
+    this.driver = topology.driver;
+  }
+
+  get state(): PoolState {
+    return this.#ending && this.group.state === 'open' ? 'draining' : this.group.state;
+  }
+
+  /** The error for a new call, once the endpoint is ending. */
+  get refusal(): unknown {
+    return this.#ending ? this.#explain(this.group.closedError()) : undefined;
+  }
+
+  /** Whether a statement on `host` is a read that could be sent elsewhere too. */
+  isReplica(host: object): boolean {
+    return this.group.side === 'reader' && host !== this.topology.election.primary;
+  }
+
+  /** A connection now, if there is one and that keeps nobody waiting. `scope` is that of the caller. */
+  take(scope: Scope | undefined): ConnectionLease<C> | undefined {
+    if (this.#isBound(scope)) return undefined;
+    const lease = (this.group.side === 'reader' ? this.#takeSample() : undefined) ?? this.group.control.tryLease();
+    if (lease === undefined) return undefined;
+    if (this.driver.traced) startWaitSpan(this.group.name)?.(lease.resource.host.address);
+    return this.#lend(lease);
+  }
+
+  /** `hosts` are known to do for `scope`. */
+  async wait(scope: Scope | undefined, hosts?: ReadonlyArray<Host<C>>): Promise<ConnectionLease<C>> {
+    const endSpan = this.driver.traced ? startWaitSpan(this.group.name) : undefined;
+    try {
+      const lease = await (this.#isBound(scope) ? this.#waitToSee(scope!, hosts) : this.group.lease());
+      const { host, setupFailure } = lease.resource;
+      if (setupFailure !== undefined) {
+        void lease.destroy();
+        throw setupFailure.error;
+      }
+      endSpan?.(host.address);
+      return this.#lend(lease);
+    } catch (error) {
+      endSpan?.(undefined, error);
+      throw this.#explain(error);
+    }
+  }
+
+  /** A connection whose session has been made like `model`. */
+  async waitLike(
+    scope: Scope | undefined,
+    model: SessionSettings,
+    hosts?: ReadonlyArray<Host<C>>,
+  ): Promise<ConnectionLease<C>> {
+    // It ends, since a new connection has no settings.
+    for (;;) {
+      const lease = this.take(scope) ?? (await this.wait(scope, hosts));
+      const { client, settings } = lease.resource;
+      const steps = settings.stepsTo(model);
+      try {
+        for (const step of steps ?? []) {
+          settings.record(step);
+          await this.driver.replay(client, step.text, step.values);
+        }
+      } catch (error) {
+        this.giveBack(lease, true);
+        throw error;
+      }
+      if (steps !== undefined) return lease;
+      this.giveBack(lease, true);
+    }
+  }
+
+  /** Ends a loan, unless it is over already. `error` is for the facade's listeners. */
+  giveBack(lease: ConnectionLease<C>, destroy = false, error?: unknown): void {
+    const connection = lease.resource;
+    const { driver } = this;
+    const { client } = connection;
+    if (connection.lease !== lease) return;
+    connection.lease = connection.borrower = undefined;
+    this.group.facade.tell('release', client, error);
+    const busy = driver.isBusy(client);
+    if (destroy || connection.abandoned || driver.isEnding(client)) {
+      connection.abandoned = busy;
+      connection.lent = false;
+      void lease.destroy();
+    } else if (!busy) release(lease);
+    // Queries that were left running are part of the loan, so that no deadline cuts them and they hold the process.
+    else driver.whenIdle(client, () => release(lease));
+  }
+
+  /** Has `end` wait for a call, since it may need a further connection. */
+  async finishing<V>(call: Promise<V>): Promise<V> {
+    this.#unfinished++;
+    try {
+      return await call;
+    } finally {
+      if (--this.#unfinished === 0) for (const resume of this.#onFinished.splice(0)) resume();
+    }
+  }
+
+  /** Serves the callers that are queued, waits for the loans, and closes every connection. */
+  async end(options?: DrainOptions): Promise<void> {
+    const { timeout = 0, force = false } = readOptions<{ timeout: number; force: boolean }>('end', options, {
+      timeout: duration,
+      force: flag,
+    });
+    this.#ending = true;
+    const stop = timeout > 0 ? fairTimer(() => void this.end({ force: true }), timeout) : undefined;
+    if (force) for (const resume of this.#onFinished.splice(0)) resume();
+    else if (this.#unfinished > 0) await new Promise<void>((resolve) => this.#onFinished.push(resolve));
+    await this.group.end({ force });
+    stop?.();
+    await keepAlive(this.ended());
+  }
+
+  /** Whether the caller's read has a write to see. */
+  #isBound(scope: Scope | undefined): boolean {
+    return scope !== undefined && this.group.side === 'reader' && this.sessions.needsOf(scope)?.length !== 0;
+  }
+
+  #waitToSee(scope: Scope, hosts: ReadonlyArray<Host<C>> | undefined): Promise<ConnectionLease<C>> {
+    const { group } = this;
+    const since = now();
+    const wait = async (): Promise<ConnectionLease<C>> => {
+      let lease = hosts && (await group.leaseAmong(hosts, since));
+      while (lease === undefined)
+        lease = await group.leaseAmong(await this.catchUp.findHosts(group, scope, since), since);
+      return lease;
+    };
+    group.particular++;
+    this.topology.demanded(group);
+    return this.finishing(wait().finally(() => group.particular--));
+  }
+
+  #takeSample(): ConnectionLease<C> | undefined {
+    const host: Host<C> | undefined = this.topology.sampler.take();
+    const member = host && this.group.poolOf(host);
+    if (member === undefined) return undefined;
+    // Its connections have been closed for idleness, and no caller is to wait for a login.
+    if (member.pool.size === 0) member.pool.lease().then(release, () => {});
+    return member.control.tryLease();
+  }
+
+  /** A socket holds the process only while it is lent. Not by the pool's events, which would slow every query. */
+  #lend(lease: ConnectionLease<C>): ConnectionLease<C> {
+    const connection = lease.resource;
+    connection.lease = lease;
+    connection.lent = true;
+    connection.hold(true);
+    this.group.facade.tell('acquire', connection.client);
+    return lease;
+  }
+
+  #explain(error: unknown): unknown {
+    return this.group.facade.explain?.(error) ?? error;
+  }
+}
+
+function release<C>(lease: ConnectionLease<C>): void {
+  lease.resource.lent = false;
+  lease.resource.hold(false);
+  lease.release();
+}

@@ -1,0 +1,226 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { EventEmitter } from 'node:events';
+import { now } from '../base/clock.js';
+import { RevokedError } from '../base/errors.js';
+import { poolControl } from '../pool/internal.js';
+import type { Connection, Holder } from './connection.js';
+import type { Answer, Statement } from './driver.js';
+import type { Endpoint } from './endpoint.js';
+import type { Host } from './host.js';
+import type { ConnectionLease } from './pool-group.js';
+import { Query } from './query.js';
+import type { Scope } from './sessions.js';
+import { effectOf, type Effect } from './settings.js';
+
+/** Gets the events of a connection that a library holds for as long as it likes. */
+export type HeldListener = (event: string | symbol, args: unknown[]) => void;
+
+const isFatal = (event: string | symbol): boolean => event === 'error' || event === 'end' || event === 'close';
+
+/**
+ * A client in the application's hands. On a reader, the connection behind it may change: for good when its first
+ * statement is repeated, and for one statement or transaction when that must see a write that its host lacks.
+ */
+export class ClientLoan<C extends EventEmitter> implements Holder<C> {
+  /** The connection whose client the borrower has. */
+  readonly #origin: Connection<C>;
+  #home: ConnectionLease<C>;
+  #detour: ConnectionLease<C> | undefined;
+  /** Whether it has run nothing but settings. */
+  #fresh = true;
+  #running = 0;
+  /** While it is not settled where a statement runs, those that follow wait here. */
+  #queue: Array<() => void> | undefined;
+  /** News of a death that may yet make no difference to the borrower. */
+  #muted: Array<[Connection<C>, string | symbol, unknown[]]> | undefined;
+  #state: 'open' | 'recalled' | 'released' | 'over' = 'open';
+
+  private constructor(
+    private readonly endpoint: Endpoint<C>,
+    lease: ConnectionLease<C>,
+    private readonly scope: Scope | undefined,
+    private readonly held: HeldListener | undefined,
+  ) {
+    this.#home = this.#take(lease);
+    this.#origin = lease.resource;
+  }
+
+  /** With `held`, every statement outside a transaction counts as the first of a loan. */
+  static borrow<C extends EventEmitter>(endpoint: Endpoint<C>, held?: HeldListener): Promise<ClientLoan<C>> {
+    const { refusal } = endpoint;
+    if (refusal !== undefined) return Promise.reject(refusal);
+    // A held connection outlives the session that happened to open it.
+    const scope = held === undefined ? endpoint.sessions.current() : undefined;
+    const lease = endpoint.take(scope);
+    if (lease !== undefined) return Promise.resolve(new ClientLoan(endpoint, lease, scope, held));
+    return endpoint.wait(scope).then((lease) => new ClientLoan(endpoint, lease, scope, held));
+  }
+
+  get client(): C {
+    return this.#origin.client;
+  }
+
+  /** The client that is running its statements. */
+  get current(): C {
+    return (this.#detour ?? this.#home).resource.client;
+  }
+
+  get direct(): boolean {
+    return this.endpoint.group.side === 'writer' && !this.endpoint.sessions.enabled;
+  }
+
+  excuse(): void {
+    poolControl(this.#home.pool).excuseLoan(this.#home.resource);
+  }
+
+  submit(statement: Statement<C>, answer: Answer): void {
+    if (this.#queue !== undefined)
+      return void this.#queue.push(AsyncResource.bind(() => this.submit(statement, answer)));
+    const { endpoint } = this;
+    const { driver, group } = endpoint;
+    const scope = endpoint.sessions.current(this.scope);
+    this.#running++;
+    if (group.side === 'writer')
+      return this.#send(statement, scope, (...outcome) => this.#finish('none', answer, outcome));
+
+    const connection = (this.#detour ?? this.#home).resource;
+    const { client, settings, host } = connection;
+    const alone = this.#running === 1 && this.#detour === undefined && !driver.inTransaction(client);
+    const closed = connection.closedByUser || (connection.death === undefined && driver.isEnding(client));
+    const free = alone && settings.replayable && !closed && this.#state !== 'over';
+    let effect = statement.opaque ? 'opaque' : effectOf(statement.text);
+    // A rollback would undo it.
+    if (effect === 'setting' && !alone) effect = 'opaque';
+    if (effect === 'setting') settings.record(statement);
+    const first = free && !statement.streams && (this.#fresh || this.held !== undefined);
+    this.#fresh &&= effect === 'setting';
+    const finish: Answer = (...outcome) => this.#finish(effect, answer, outcome);
+    if (first || scope !== undefined) this.#queue = [];
+
+    if (scope !== undefined && effect !== 'setting' && !closed && !endpoint.catchUp.satisfies(host as Host<C>, scope)) {
+      this.#reachWrites(scope, free && effect === 'none').then(
+        () => this.#run(statement, scope, first, finish),
+        finish,
+      );
+    } else if (first && this.held !== undefined && group.routes.size > 0 && !group.prefers(host as Host<C>)) {
+      this.#query(statement, scope, undefined, finish);
+    } else this.#run(statement, scope, first, finish);
+  }
+
+  /** `error` is for the facade's listeners. */
+  release(destroy = false, error?: unknown): void {
+    if (this.#state === 'over') return;
+    this.#state = 'released';
+    if (!destroy && (this.#queue !== undefined || this.#running > 0)) return;
+    this.#state = 'over';
+    this.#endDetour();
+    if (this.#origin !== this.#home.resource) this.#origin.borrower = undefined;
+    this.endpoint.giveBack(this.#home, destroy, error);
+  }
+
+  recall(): void {
+    if (this.held === undefined || this.#state === 'over' || this.#state === 'released') return;
+    this.#state = 'recalled';
+    if (this.#running > 0 || this.endpoint.driver.inTransaction(this.current)) return;
+    this.release(true);
+    this.held('error', [new RevokedError(`The connection to ${this.#home.resource.host.name} is no longer of use`)]);
+  }
+
+  relay(connection: Connection<C>, event: string | symbol, args: unknown[]): boolean {
+    const inUse = connection === this.#home.resource || connection === this.#detour?.resource;
+    if (inUse && isFatal(event) && this.#mayMoveFrom(connection)) (this.#muted ??= []).push([connection, event, args]);
+    else if (inUse && this.held !== undefined) this.held(event, args);
+    else if (connection === this.#origin) return !inUse && isFatal(event);
+    else if (inUse && event !== 'drain') this.#origin.emit(event, ...args);
+    return event !== 'drain';
+  }
+
+  #mayMoveFrom({ host, settings, closedByUser }: Connection<C>): boolean {
+    const { endpoint } = this;
+    if (this.#queue !== undefined) return true;
+    if (!this.#fresh || this.held !== undefined || closedByUser) return false;
+    return endpoint.topology.config.repeatReads && endpoint.isReplica(host) && settings.replayable;
+  }
+
+  #take(lease: ConnectionLease<C>): ConnectionLease<C> {
+    lease.resource.borrower = this;
+    if (this.held !== undefined) poolControl(lease.pool).excuseLoan(lease.resource);
+    return lease;
+  }
+
+  /** Waits for its own host to catch up or, if it is `free` to, makes a detour to one that has. */
+  async #reachWrites(scope: Scope, free: boolean): Promise<void> {
+    const { endpoint } = this;
+    const { host, settings } = (this.#detour ?? this.#home).resource;
+    const hosts = await endpoint.catchUp.findHosts(endpoint.group, scope, now(), free ? undefined : (host as Host<C>));
+    if (hosts.includes(host as Host<C>)) return;
+    const lease = await endpoint.waitLike(scope, settings, hosts);
+    this.#detour = this.#take(lease);
+  }
+
+  #run(statement: Statement<C>, scope: Scope | undefined, first: boolean, finish: Answer): void {
+    if (first) this.#query(statement, scope, this.#detour ?? this.#home, finish);
+    else this.#send(statement, scope, finish);
+  }
+
+  #query(
+    statement: Statement<C>,
+    scope: Scope | undefined,
+    first: ConnectionLease<C> | undefined,
+    finish: Answer,
+  ): void {
+    const { endpoint } = this;
+    const adopt = (lease: ConnectionLease<C>): void => {
+      if (lease === first) return;
+      const former = this.#home;
+      if (this.#state === 'over') return endpoint.giveBack(lease);
+      if (this.#detour !== undefined) return void (this.#detour = this.#take(lease));
+      this.#home = this.#take(lease);
+      if (first === undefined) endpoint.giveBack(former, true);
+    };
+    const { settings } = this.#home.resource;
+    const movable = (): boolean => this.#state !== 'over';
+    new Query(endpoint, statement, finish, scope, { first, settings, movable, adopt }).start();
+  }
+
+  #send(statement: Statement<C>, scope: Scope | undefined, finish: Answer): void {
+    const { sessions, group } = this.endpoint;
+    let answered = false;
+    const answer: Answer = (...outcome) => {
+      if (answered) return;
+      answered = true;
+      if (group.side === 'writer') sessions.wrote(scope);
+      finish(...outcome);
+    };
+    // A stream's caller may see its end before we do.
+    if (statement.streams && group.side === 'writer') sessions.wrote(scope);
+    try {
+      // The driver would call back in the async context of the socket, which is in no session.
+      statement.send(this.current, sessions.enabled ? AsyncResource.bind(answer) : answer);
+    } catch (error) {
+      process.nextTick(answer, error);
+    }
+  }
+
+  #finish(effect: Effect, answer: Answer, outcome: Parameters<Answer>): void {
+    this.#running--;
+    if (effect === 'opaque') for (const lease of [this.#home, this.#detour]) lease?.resource.settings.spoil();
+    if (this.#detour !== undefined && (this.#state === 'over' || !this.endpoint.driver.inTransaction(this.current))) {
+      this.#endDetour();
+    }
+    const [queue, muted] = [this.#queue, this.#muted];
+    this.#queue = this.#muted = undefined;
+    if (muted !== undefined) for (const news of muted) if (!this.relay(...news)) news[0].emit(news[1], ...news[2]);
+    if (queue !== undefined) for (const submit of queue) submit();
+    if (this.#state === 'released') this.release();
+    else if (this.#state === 'recalled') this.recall();
+    answer(...outcome);
+  }
+
+  /** A connection that was given this loan's settings would pass them on, since a later reset would not reach it. */
+  #endDetour(): void {
+    const lease = this.#detour;
+    this.#detour = undefined;
+    if (lease !== undefined) this.endpoint.giveBack(lease, this.held === undefined && !lease.resource.settings.isPlain);
+  }
+}

@@ -1,0 +1,47 @@
+import { now } from '../base/clock.js';
+import { messageOf, UnavailableError } from '../base/errors.js';
+import { callHook } from '../base/hooks.js';
+
+/** A function that fails or hangs is called at most once in this many milliseconds. */
+const SPACING = 1000;
+/** An answer that took longer than this many milliseconds serves every login that waited for it. */
+const QUICK = 50;
+
+/** Calls a `password` function for the logins to one host. */
+export class PasswordSource {
+  /** The calls that have not answered. */
+  pending = 0;
+  /** The last call, unless it has succeeded. */
+  #last: { at: number; answer: Promise<unknown> } | undefined;
+
+  constructor(
+    private readonly ask: (details: object) => unknown,
+    private readonly host: string,
+  ) {}
+
+  readonly get = async (details: object): Promise<unknown> => {
+    for (let last = this.#last; last !== undefined && now() - last.at < SPACING; last = this.#last) {
+      const password = await last.answer;
+      if (now() - last.at > QUICK) return password;
+    }
+    const call = { at: now(), answer: this.#call(details) };
+    this.#last = call;
+    call.answer = call.answer.then((password) => {
+      if (this.#last === call) this.#last = undefined;
+      return password;
+    });
+    return call.answer;
+  };
+
+  async #call(details: object): Promise<unknown> {
+    this.pending++;
+    try {
+      return await callHook(this.ask, [details]);
+    } catch (cause) {
+      const message = `The password function failed for ${this.host}: ${messageOf(cause)}`;
+      throw Object.assign(new UnavailableError(message, [cause]), { cause });
+    } finally {
+      this.pending--;
+    }
+  }
+}

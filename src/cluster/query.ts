@@ -1,0 +1,144 @@
+import type { EventEmitter } from 'node:events';
+import { Repeater } from '../balancer/internal.js';
+import { now } from '../base/clock.js';
+import { ClosedError } from '../base/errors.js';
+import type { Hedgeable } from './connection.js';
+import { isLoss, type Answer, type Statement } from './driver.js';
+import type { Endpoint } from './endpoint.js';
+import type { Host } from './host.js';
+import type { ConnectionLease } from './pool-group.js';
+import { findPart, type Part } from './repeat.js';
+import type { Scope } from './sessions.js';
+import type { SessionSettings } from './settings.js';
+
+/** Where the statement of a borrower runs, in place of a connection of its own. */
+export interface Placement<C> {
+  /** For the first attempt. */
+  readonly first: ConnectionLease<C> | undefined;
+  /** What any other connection must be made like. */
+  readonly settings: SessionSettings;
+  /** Whether the statement may still be sent elsewhere. */
+  movable(): boolean;
+  /** Takes over the connection that gave the outcome. */
+  adopt(lease: ConnectionLease<C>): void;
+}
+
+/** One statement, from borrowing a connection to the answer. On a replica it may be repeated or hedged. */
+export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> implements Hedgeable {
+  /** The connections that are running it. */
+  readonly #leases: Array<ConnectionLease<C>> = [];
+  #first: ConnectionLease<C> | undefined;
+  #failures = 0;
+  #lastError: unknown;
+  /** Whether a server has died under it, perhaps because of it. */
+  #suspected = false;
+
+  constructor(
+    private readonly endpoint: Endpoint<C>,
+    private readonly statement: Statement<C>,
+    answer: Answer,
+    private readonly scope: Scope | undefined,
+    private readonly placement?: Placement<C>,
+  ) {
+    super((error, outcome, failed) => (failed ? answer(error) : answer(null, outcome![0], outcome![1])));
+    this.#first = placement?.first;
+  }
+
+  /** Runs a pool's own `query`. */
+  static run<C extends EventEmitter>(endpoint: Endpoint<C>, statement: Statement<C>, answer: Answer): void {
+    const { refusal } = endpoint;
+    if (refusal !== undefined) process.nextTick(answer, refusal);
+    else new Query(endpoint, statement, answer, endpoint.sessions.current()).start();
+  }
+
+  hedge(from: object): boolean {
+    if (!this.#repeatable || !this.endpoint.group.avoids(from)) return false;
+    this.again();
+    return true;
+  }
+
+  protected attempt(): void {
+    const { endpoint, scope, placement } = this;
+    const lease = placement === undefined ? endpoint.take(scope) : this.#first;
+    this.#first = undefined;
+    if (lease !== undefined) return this.#send(lease);
+    (placement === undefined ? endpoint.wait(scope) : endpoint.waitLike(scope, placement.settings)).then(
+      (lease) => (this.settled ? endpoint.giveBack(lease) : this.#send(lease)),
+      (error: unknown) => {
+        if (placement !== undefined && this.#repeatable && isLoss(endpoint.driver.classify(error))) {
+          this.#failures++;
+          this.fail(error, true);
+        } else this.withdraw(error instanceof ClosedError ? (this.#lastError ?? error) : error);
+      },
+    );
+  }
+
+  protected override abandon(): void {
+    for (const { resource } of this.#leases) {
+      resource.read = undefined;
+      (resource.host as Host<C>).cut([resource], new Error('its read has been answered elsewhere'));
+    }
+  }
+
+  get #repeatable(): boolean {
+    const { config, hosts } = this.endpoint.topology;
+    return (
+      config.repeatReads && !this.settled && this.#failures < hosts.length + 2 && (this.placement?.movable() ?? true)
+    );
+  }
+
+  #send(lease: ConnectionLease<C>): void {
+    const { endpoint } = this;
+    const connection = lease.resource;
+    const onReplica = endpoint.isReplica(connection.host);
+    if (onReplica) {
+      connection.read = this;
+      connection.sentAt = now();
+      endpoint.topology.watchdog.reads++;
+      endpoint.topology.watchdog.watch();
+    }
+    this.#leases.push(lease);
+    const answer: Answer = (error, result, fields) => {
+      const index = this.#leases.indexOf(lease);
+      if (this.settled || index === -1) return;
+      this.#leases.splice(index, 1);
+      connection.read = undefined;
+      if (endpoint.group.side === 'writer') endpoint.sessions.wrote(this.scope);
+      if (error) return this.#failed(lease, error, onReplica);
+      if (onReplica) connection.host.latency.addQuery(connection.sentAt, connection.heardAt - connection.sentAt);
+      this.#keep(lease);
+      this.succeed([result, fields]);
+    };
+    try {
+      this.statement.send(connection.client, answer);
+    } catch (error) {
+      process.nextTick(answer, error);
+    }
+  }
+
+  #failed(lease: ConnectionLease<C>, error: unknown, onReplica: boolean): void {
+    const connection = lease.resource;
+    // A driver's own timer may have raised it, with no word on the connection.
+    if (this.endpoint.driver.classify(error) === 'abandoned') connection.failed(error);
+    const conclude = (part: Part): boolean => {
+      const repeats = this.#repeatable && (part === 'victim' || (part === 'either' && !this.#suspected));
+      this.#suspected ||= part === 'either';
+      this.#failures++;
+      this.#lastError = error;
+      // A borrower still holds the client, so nobody else may have it.
+      if (repeats || this.settled) this.endpoint.giveBack(lease, this.placement !== undefined, error);
+      else this.#keep(lease, error);
+      // If this was a hedge, the read that it stood in for needs another.
+      if (repeats) for (const { resource } of this.#leases) resource.read = this;
+      return repeats;
+    };
+    const part = onReplica && this.#repeatable ? findPart(connection.host as Host<C>, connection, error) : 'cause';
+    this.fail(error, typeof part === 'string' ? conclude(part) : part.then(conclude));
+  }
+
+  #keep(lease: ConnectionLease<C>, error?: unknown): void {
+    const { endpoint, placement } = this;
+    if (placement !== undefined) placement.adopt(lease);
+    else endpoint.giveBack(lease, error !== undefined && endpoint.group.isBroken(error), error);
+  }
+}

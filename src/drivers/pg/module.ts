@@ -1,0 +1,95 @@
+import type { Client, ClientConfig } from 'pg';
+import { performPlain } from '../../base/callbacks.js';
+import { emitSafely } from '../../base/emitter.js';
+import { HeldConnection, type ClusterCore } from '../../cluster/internal.js';
+import { parametersOf, pgDriver } from './driver.js';
+import { pg } from './library.js';
+import { ClusterPool } from './pool.js';
+import { submitQuery } from './statement.js';
+
+// As for `ClusterPool`, users get the published types back.
+const Base = pg.Client as unknown as new (config: ClientConfig) => NodeJS.EventEmitter & {
+  connection: NodeJS.EventEmitter;
+  _types: object;
+};
+
+type Done = (error: Error | null, client?: unknown) => void;
+
+/** A `pg.Client` whose queries run on a connection of the cluster's. Its own socket is never opened. */
+class ClusterClient extends Base {
+  readonly #held: HeldConnection<Client>;
+  #connecting = false;
+  #ended: Promise<void> | undefined;
+
+  constructor(core: ClusterCore<Client>, options: unknown) {
+    const config = core.readLibraryOptions(options);
+    const { user, database, types } = config.driver as ClientConfig;
+    super({ user, database, types, host: config.reader ? 'reader' : 'writer', ssl: false });
+    // By way of this client's own parsers, so that `setTypeParser` has its effect.
+    const settings = { ...config, driver: { ...config.driver, types: this._types } };
+    const prepare = core.config.driverPool.onConnect as ((client: Client) => unknown) | undefined;
+    this.#held = new HeldConnection(() => core.openEndpoint(settings, { prepare, tell: () => {} }), {
+      relay: (event, args) => this.emit(event, ...args),
+      lost: (error) => {
+        Object.assign(this, { _queryable: false });
+        emitSafely(this, 'error', error);
+        void this.end();
+      },
+    });
+  }
+
+  connect(callback?: Done): Promise<unknown> | undefined {
+    const connect = async (): Promise<this> => {
+      if (this.#connecting) throw new Error('Client has already been connected. You cannot reuse a client.');
+      this.#connecting = true;
+      const client = await this.#held.connect();
+      const { host, port, processID, secretKey } = client as Client & Record<'processID' | 'secretKey', unknown>;
+      Object.assign(this, { host, port, processID, secretKey, readyForQuery: true, _connected: true });
+      // Sequelize reads the server's version from these.
+      for (const message of parametersOf(client)) this.connection.emit('parameterStatus', message);
+      this.emit('connect');
+      return this;
+    };
+    const connected = performPlain(connect, callback);
+    return callback === undefined ? connected : undefined;
+  }
+
+  query(config: unknown, values?: unknown, callback?: unknown): unknown {
+    return submitQuery(this.#held, config, values, callback);
+  }
+
+  end(callback?: Done): Promise<void> | undefined {
+    Object.assign(this, { _ending: true });
+    this.#ended ??= this.#held.end(true).then(() => {
+      Object.assign(this, { _ended: true });
+      emitSafely(this, 'end');
+    });
+    const ended = performPlain(() => this.#ended!, callback);
+    return callback === undefined ? ended : undefined;
+  }
+
+  getTransactionStatus(): string | null {
+    const { client } = this.#held;
+    return client ? (client.getTransactionStatus?.() ?? (pgDriver.inTransaction(client) ? 'T' : 'I')) : null;
+  }
+}
+
+/** An object like the module `pg`, whose pools and clients are the cluster's. */
+export function createModule(core: ClusterCore<Client>): unknown {
+  const module = {
+    ...pg,
+    // TypeORM would take this in place of the module, and connect past the cluster.
+    native: null,
+    Pool: class Pool extends ClusterPool {
+      constructor(options?: unknown) {
+        super(core.openEndpoint(core.readLibraryOptions(options)));
+      }
+    },
+    Client: class Client extends ClusterClient {
+      constructor(options?: unknown) {
+        super(core, options);
+      }
+    },
+  };
+  return Object.defineProperty(module, 'default', { value: module });
+}

@@ -1,0 +1,83 @@
+import type { Client } from 'pg';
+import type { Observation, Position } from '../../cluster/internal.js';
+import { ask, codeOf } from './ask.js';
+
+/** What a new session would get, whatever this one has set. */
+const DEFAULT_READ_ONLY = `case current_setting('default_transaction_read_only') when 'off' then 'off'
+  else (select reset_val from pg_settings where name = 'default_transaction_read_only') end`;
+
+const ROLE = `pg_is_in_recovery(), current_setting('default_transaction_read_only'), ${DEFAULT_READ_ONLY}`;
+
+export const TIMELINE = `substr(pg_walfile_name(pg_current_wal_insert_lsn()), 1, 8)`;
+
+/** Any user may run this. It is one simple query with no session state, so it passes through PgBouncer. */
+const OBSERVE = `select ${ROLE},
+  (select system_identifier from pg_control_system()),
+  case when pg_is_in_recovery() then to_hex(greatest((select timeline_id from pg_control_checkpoint()),
+    (select min_recovery_end_timeline from pg_control_recovery()))) else ${TIMELINE} end,
+  case when pg_is_in_recovery() then pg_last_wal_receive_lsn() else pg_current_wal_flush_lsn() end - '0/0',
+  pg_last_wal_replay_lsn() - '0/0',
+  extract(epoch from now() - pg_last_xact_replay_timestamp()) * 1000,
+  case when not pg_is_in_recovery() then txid_current_if_assigned() end`;
+
+/** From the fullest question to the one that anything with the protocol of PostgreSQL answers. */
+const QUESTIONS = [OBSERVE, `select ${ROLE}`, `select pg_is_in_recovery(), 'off', 'off'`, `select false, 'off', 'off'`];
+
+/** A server that lacks or withholds a function answers with one of these, and is asked for less. */
+const WITHHELD = /^(0A000|42...|55000|XX000)$/;
+
+const PAGE = 8192n;
+
+/** Which question each client is asked. */
+const levels = new WeakMap<Client, number>();
+
+const positionAt = (sequence: bigint, timeline: number): Position =>
+  new Map([['0', { sequence, author: String(timeline) }]]);
+
+export async function observe(client: Client): Promise<Observation> {
+  const level = levels.get(client) ?? 0;
+  let row: Array<string | null>;
+  try {
+    [row = []] = await ask(client, QUESTIONS[level]!);
+  } catch (error) {
+    if (level === QUESTIONS.length - 1 || !WITHHELD.test(codeOf(error))) throw error;
+    levels.set(client, level + 1);
+    return observe(client);
+  }
+  const [recovering, readOnly, defaultReadOnly, identity, line, flushed, replayed, sinceReplay] = row;
+  const standby = recovering === 't';
+  const timeline = parseInt(line ?? '0', 16);
+  // The log may be flushed up to the end of a page in the middle of a record, which no replica can replay yet.
+  const written = flushed && BigInt(flushed) % PAGE !== 0n ? BigInt(flushed) : undefined;
+  const sequence = standby ? (replayed ? BigInt(replayed) : undefined) : written;
+  const age = sinceReplay ? Math.max(0, Number(sinceReplay)) : undefined;
+  const behind = written !== undefined && sequence !== undefined && written > sequence;
+  return {
+    writable: !standby && defaultReadOnly === 'off',
+    standby,
+    restricted: readOnly === 'on' && defaultReadOnly === 'off',
+    identity: identity ?? '',
+    timeline,
+    position: sequence === undefined ? undefined : positionAt(sequence, timeline),
+    backlog: standby && sequence !== undefined ? (behind ? (age ?? Infinity) : 0) : undefined,
+    age,
+  };
+}
+
+const PRIMARY_POSITION = `select pg_current_wal_insert_lsn() - '0/0', ${TIMELINE},
+  pg_size_bytes(current_setting('wal_segment_size')), current_setting('wal_block_size')`;
+
+/** A primary gives its insert position, which alone covers a commit with `synchronous_commit` off. */
+export async function position(client: Client, { standby, timeline }: Observation): Promise<Position | undefined> {
+  if (timeline === 0) return undefined;
+  const [[lsn, line, segment, page] = []] = await ask(
+    client,
+    standby ? `select pg_last_wal_replay_lsn() - '0/0'` : PRIMARY_POSITION,
+  );
+  if (!lsn) return undefined;
+  const sequence = BigInt(lsn);
+  if (standby) return positionAt(sequence, timeline);
+  // At the start of a page it stands after the header, where an idle replica never gets to.
+  const header = sequence % BigInt(segment!) === 40n ? 40n : sequence % BigInt(page!) === 24n ? 24n : 0n;
+  return positionAt(sequence - header, parseInt(line!, 16));
+}
