@@ -16,6 +16,9 @@ const TESTS = [
 /** The SDK is what makes the instruments, so it must be one that accepts the oldest OpenTelemetry API. */
 const SDK = ['@opentelemetry/sdk-metrics@1.21.0', '@opentelemetry/exporter-prometheus@0.48.0'];
 
+/** pg 8.11 has no `query_timeout` for a single query. */
+const EXCEPT = 'PostgreSQL.*does not reuse a connection whose query timed out';
+
 const oldest = Object.entries(manifest.peerDependencies).map(([name, range]) => [name, /[\d.]+/.exec(range)[0]]);
 const filter = (path) => !/^(\.git$|test\/ecosystem)/.test(relative(root, path));
 cpSync(root, folder, { recursive: true, verbatimSymlinks: true, filter });
@@ -34,4 +37,4 @@ for (const [name, version] of oldest) {
 }
 
 const given = process.argv.slice(2);
-await show(folder, tool('vitest', folder), 'run', ...(given.length > 0 ? given : TESTS));
+await show(folder, tool('vitest', folder), 'run', '-t', `^(?!.*${EXCEPT})`, ...(given.length > 0 ? given : TESTS));

@@ -85,9 +85,12 @@ export function messageOf(error: unknown): string {
   return typeof code === 'string' ? code : 'an error with no message';
 }
 
+/** Use this and not `instanceof`: under Jest, Node's own errors are of another realm. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || types.isNativeError(value);
+}
+
 /** Anything that was thrown, as an `Error`. */
 export function toError(thrown: unknown): Error {
-  // Under Jest, Node's own errors are of another realm.
-  if (thrown instanceof Error || types.isNativeError(thrown)) return thrown;
-  return new Error(messageOf(thrown), { cause: thrown });
+  return isError(thrown) ? thrown : new Error(messageOf(thrown), { cause: thrown });
 }

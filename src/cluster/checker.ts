@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { backgroundTimer, fairTimer, formatSpan, now } from '../base/clock.js';
 import { inBackground } from '../base/context.js';
-import { ClosedError, TimeoutError, toError } from '../base/errors.js';
+import { ClosedError, isError, TimeoutError, toError } from '../base/errors.js';
 import type { Lease } from '../pool/internal.js';
 import type { Connection } from './connection.js';
 import type { Connector } from './connector.js';
@@ -171,7 +171,7 @@ export class HostChecker<C extends EventEmitter> {
     const outcome = await connector.open(connector.ownLogin, controller.signal).catch(toError);
     this.#logins.delete(controller);
     const needed = purpose === 'check' && (this.#connection === undefined || host.observedAt < startedAt);
-    if (!(outcome instanceof Error)) {
+    if (!isError(outcome)) {
       if (controller.signal.aborted || !(needed || purpose === 'renew')) return connector.close(outcome);
       outcome.onDeath = () => outcome === this.#connection && !this.#questions.has(outcome) && this.#lose();
       return this.#ask(outcome);
@@ -206,7 +206,7 @@ export class HostChecker<C extends EventEmitter> {
     this.#questions.delete(connection);
     lease?.release();
 
-    const fault = outcome instanceof Error ? driver.classify(outcome) : undefined;
+    const fault = isError(outcome) ? driver.classify(outcome) : undefined;
     const lost = connection.death !== undefined || (fault !== undefined && isLoss(fault));
     const newest = this.#connection?.openedAt ?? -Infinity;
     const outdated = lease ? question.askedAt < this.host.observedAt : connection.openedAt < newest;
@@ -215,7 +215,7 @@ export class HostChecker<C extends EventEmitter> {
     else if (lease === undefined) void this.connector.close(connection);
 
     if (outdated) return;
-    if (!(outcome instanceof Error)) return this.#pass(outcome, question.askedAt);
+    if (!isError(outcome)) return this.#pass(outcome, question.askedAt);
     // The end of one session is no news of the host.
     if (lost && reused && lease === undefined) return this.#logIn('check');
     this.host.unfit ||= fault === 'unfit';

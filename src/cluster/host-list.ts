@@ -1,3 +1,4 @@
+import { isError } from '../base/errors.js';
 import { badInput, finite, hostName, invalid, port, readOptions, text, type Numeric } from '../base/input.js';
 import type { Address } from './driver.js';
 
@@ -56,7 +57,7 @@ export function checkedDiscovery(ask: () => unknown, fallbackPort: number): () =
     try {
       answer = await ask();
     } catch (cause) {
-      const why = cause instanceof Error ? cause.message : typeof cause === 'string' ? cause : 'it gave no reason';
+      const why = isError(cause) ? cause.message : typeof cause === 'string' ? cause : 'it gave no reason';
       throw new Error(`The "hosts" function failed: ${why}`, { cause });
     }
     const byName = new Map<string, HostAddress>();

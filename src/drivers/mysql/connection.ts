@@ -98,7 +98,7 @@ export class Connection extends mysql.PoolConnection {
     if (packet.end === packet.buffer.length || packet.start === 0) this.listener?.heard();
     super.handlePacket(packet);
     // The answer to a prepare may end in a packet that only looks like an OK.
-    if (status === undefined || command === this._command || command?.constructor.name === 'Prepare') return;
+    if (status === undefined || command === this._command || command?.parameterDefinitions) return;
     this.status = status;
     this.uncertain = false;
   }

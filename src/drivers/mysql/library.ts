@@ -11,6 +11,8 @@ export interface Command extends EventEmitter {
   onResult?: Done;
   sql?: string;
   values?: unknown;
+  /** Only a prepare has these. Its class's name would not outlast a minifier. */
+  parameterDefinitions?: unknown[];
 }
 
 /** One packet of the protocol. Its payload starts after a header of four bytes. */

@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import { isIP, type Socket } from 'node:net';
 import type { Client, ClientConfig } from 'pg';
 import { classifyTransport } from '../../cluster/internal.js';
 import type { Attempt, ClientListener, Driver, Fault, Login } from '../../cluster/internal.js';
@@ -63,12 +63,15 @@ export function parametersOf(client: Client): object[] {
 export function configFor({ address: { host, port, servername }, settings, password, own }: Login): ClientConfig {
   const config = { keepAlive: true, keepAliveInitialDelayMillis: 10_000, ...settings, host, port } as ClientConfig;
   const { ssl } = config;
+  // Older versions of pg give TLS no IP address, and the certificate would be checked against "localhost".
+  const name = servername || !isIP(host) ? { servername } : { host };
   // pg changes this object, and hides `key` from a spread.
-  if (typeof ssl === 'object') config.ssl = { servername, ...ssl, ...(ssl.key && { key: ssl.key }) };
-  else if (ssl && servername) config.ssl = { servername };
+  if (typeof ssl === 'object') config.ssl = { ...name, ...ssl, ...(ssl.key && { key: ssl.key }) };
+  else if (ssl && (servername || (ssl === true && isIP(host)))) config.ssl = name;
   if (own) Object.assign(config, { query_timeout: undefined, pipeline: false });
   if (password === undefined) return config;
-  const withDetails = (parameters: { user?: string }): unknown =>
+  // Older versions of pg give the function no argument.
+  const withDetails = (parameters: { user?: string } = { user: config.user }): unknown =>
     password(Object.assign(Object.create(parameters), { host, port, user: parameters.user }));
   return { ...config, password: withDetails as ClientConfig['password'] };
 }

@@ -1,4 +1,14 @@
 const assert = require('node:assert/strict');
+const { once } = require('node:events');
+const { createServer } = require('node:net');
+
+async function closedPort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
 
 /** Uses every entry point, as loaded by the caller, and queries both databases. */
 module.exports = async ({ core, net, patterns, leases, redis, dynamodb, otel, postgres, mysql, pg }) => {
@@ -30,9 +40,12 @@ module.exports = async ({ core, net, patterns, leases, redis, dynamodb, otel, po
   await sockets.drain();
 
   // Under Jest, Node's own errors are not instances of the test's `Error`.
-  const files = new core.Pool({ create: () => require('node:fs').promises.open(`${process.execPath}.absent`) });
-  await assert.rejects(files.acquire({ timeout: 500 }), (error) => error.cause.code === 'ENOENT');
-  await files.drain({ force: true });
+  const withDeadHost = postgres.createCluster(
+    process.env.POSTGRES_URL.replace('@', `@127.0.0.1:${await closedPort()},`),
+  );
+  const [[, cause]] = await Promise.all([once(withDeadHost, 'down'), withDeadHost.writer.query('select 1')]);
+  assert.equal(cause.code, 'ECONNREFUSED');
+  await withDeadHost.end();
 
   assert.equal(await patterns.limit(1).run(() => 3), 3);
   assert.equal(await new leases.LeasePool({ resources: ['a'] }).use((key) => key), 'a');
