@@ -11,6 +11,7 @@ import { PasswordSource } from './password.js';
 
 /** With no deadline of the user's, a login may go this many milliseconds without a byte. */
 const QUIET_LIMIT = 10_000;
+const NO_TLS = /does not support (SSL|secure)/;
 
 /** How one connection is to be opened. */
 export interface LoginOptions {
@@ -92,9 +93,14 @@ export class Connector<C extends EventEmitter> {
     if (host.refusal !== undefined && !isLoss(host.refusal.fault) && !this.retryDue) throw host.refusal.error;
     const startedAt = (this.#triedAt = now());
     try {
-      const connection = await this.#logIn(options, this.#plain, signal).catch((error: unknown) => {
+      const plain = this.#plain;
+      const connection = await this.#logIn(options, plain, signal).catch((error: unknown) => {
         if (!this.config.tlsFallback || driver.classify(error) !== 'denied') throw error;
-        return this.#logIn(options, !this.#plain, signal);
+        return this.#logIn(options, !plain, signal).catch((second: unknown) => {
+          // A server that has TLS gives its real reason there.
+          const [withTls, without] = plain ? [second, error] : [error, second];
+          throw NO_TLS.test(toError(withTls).message) ? without : withTls;
+        });
       });
       this.#accepted(startedAt);
       return connection;
@@ -119,7 +125,9 @@ export class Connector<C extends EventEmitter> {
     if (connection.socket === undefined || connection.socket.destroyed) return;
     if (connection.lent) void this.cancel(connection);
     connection.cut = true;
-    cutSocket(connection.socket, reason);
+    // A login has sent nothing that must not arrive, so it is closed as the driver's pool would, with no reset.
+    if (connection.openedAt === Infinity) connection.socket.on('error', () => {}).destroy(reason);
+    else cutSocket(connection.socket, reason);
     connection.die(reason);
   }
 

@@ -45,3 +45,23 @@ export class PasswordSource {
     }
   }
 }
+
+interface Logins {
+  readonly config: { driver: Record<string, unknown> };
+  readonly groups: Iterable<Pick<Logins, 'config'>>;
+}
+
+/**
+ * Gives the options that a pool shows a hidden `password`. Applications rotate theirs by assigning to it, which is in
+ * force from the next login of any of the cluster's pools.
+ */
+export function withPassword<O extends object>(shown: O, topology: Logins): O {
+  const set = (password: unknown): void => {
+    for (const { config } of [topology, ...topology.groups]) config.driver.password = password;
+  };
+  return Object.defineProperty(shown, 'password', {
+    get: () => topology.config.driver.password,
+    set,
+    enumerable: false,
+  });
+}

@@ -33,6 +33,7 @@ function promised(start: (done: Done) => unknown): Promise<unknown> {
 export function configFor(
   { address: { host, port, servername }, settings }: Pick<Login, 'address' | 'settings'>,
   password?: unknown,
+  warn = false,
 ): object {
   const options: Record<string, unknown> = { keepAliveInitialDelay: 10_000, ...settings, connectTimeout: 0, password };
   delete options.Client;
@@ -46,7 +47,10 @@ export function configFor(
       connect({ host, port, noDelay: true, keepAlive: true, keepAliveInitialDelay: 10_000 });
     Object.assign(options, { host: servername, stream });
   }
-  const config = new mysql.ConnectionConfig(options) as { ssl: Record<string, unknown> | false };
+  // mysql2 warns of each unknown option that is the object's own, which a pool does only once.
+  const config = new mysql.ConnectionConfig(warn ? options : Object.create(options)) as {
+    ssl: Record<string, unknown> | false;
+  };
   // On its own, mysql2 accepts a trusted certificate for any name.
   if (config.ssl) config.ssl = { verifyIdentity: config.ssl.rejectUnauthorized !== false, ...config.ssl };
   return config;

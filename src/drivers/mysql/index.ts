@@ -12,6 +12,7 @@ import { mysqlTransactions } from './transaction.js';
 export { dnsHosts, srvHosts } from '../../cluster/internal.js';
 export type { Cluster, ClusterEvents, HostOptions, HostStatus } from '../../cluster/internal.js';
 export type { Session, SessionOptions, TransactionOptions } from '../../cluster/internal.js';
+export type { DnsHostsOptions, SrvHostsOptions } from '../../cluster/internal.js';
 export type { ClusterOptions };
 
 /** Watches a MySQL or MariaDB primary and its replicas, and gives a mysql2 pool for writes and one for reads. */

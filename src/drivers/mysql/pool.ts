@@ -1,10 +1,12 @@
 import { inspect } from 'node:util';
 import { performPlain, type Callback } from '../../base/callbacks.js';
+import { backgroundTimer, now } from '../../base/clock.js';
 import { emitSafely } from '../../base/emitter.js';
 import { ClosedError } from '../../base/errors.js';
 import {
   ClientLoan,
   Query,
+  withPassword,
   type Answer,
   type Endpoint,
   type EndpointConfig,
@@ -15,12 +17,16 @@ import { configFor } from './driver.js';
 import { mysql, type BaseConnection, type Command, type Done } from './library.js';
 import { executeStatement, QueryStatement, send } from './statement.js';
 
+/** After `end`, a borrowed connection that runs nothing for this many milliseconds is closed. */
+const END_GRACE = 1000;
+
 /** A config with no password, which only tells how to format queries. It throws if mysql2 refuses the options. */
 export function formatConfigOf(
   { driver: settings }: EndpointConfig,
   address = { host: 'unknown.invalid', port: 3306 },
+  warn = false,
 ): object {
-  return configFor({ address, settings });
+  return configFor({ address, settings }, undefined, warn);
 }
 
 /** An endpoint of a cluster as a mysql2 pool. It inherits `promise`, `escape`, `escapeId` and `format`. */
@@ -30,12 +36,22 @@ export class ClusterPool extends mysql.Pool {
 
   constructor(endpoint: Endpoint<BaseConnection>) {
     const { group, topology } = endpoint;
-    const connectionConfig = formatConfigOf(group.config, topology.hosts[0]?.address);
-    const config = { connectionConfig };
+    const connectionConfig = formatConfigOf(group.config, topology.hosts[0]?.address, group.side === 'writer');
+    const shown = Object.assign(Object.create(Object.getPrototypeOf(connectionConfig)) as object, connectionConfig);
+    const config = { connectionConfig: withPassword(shown, topology) };
     super({ config });
     // Afterwards, or mysql2 would start a timer of its own for `maxIdle`.
     Object.assign(config, group.config.driverPool);
-    Object.defineProperty(this, '_closed', { get: () => endpoint.state !== 'open' });
+    // mysql2 has no public counts, so applications take the lengths of its private lists.
+    const lengthOf = (count: 'total' | 'idle' | 'waiting'): PropertyDescriptor => ({
+      get: () => ({ length: group.counts[count] }),
+    });
+    Object.defineProperties(this, {
+      _closed: { get: () => endpoint.state !== 'open' },
+      _allConnections: lengthOf('total'),
+      _freeConnections: lengthOf('idle'),
+      _connectionQueue: lengthOf('waiting'),
+    });
     this.#endpoint = endpoint;
     this.#connectionConfig = connectionConfig;
     group.facade = this.#facade();
@@ -69,6 +85,7 @@ export class ClusterPool extends mysql.Pool {
 
   end(callback?: Callback): void {
     void performPlain(() => this.#endpoint.end(), callback);
+    this.#closeForgottenLater();
   }
 
   [Symbol.dispose](): void {
@@ -78,6 +95,19 @@ export class ClusterPool extends mysql.Pool {
   /** A summary for `console.log`. */
   [inspect.custom](): string {
     return `ClusterPool ${inspect(this.#endpoint.group.balancer)}`;
+  }
+
+  /** mysql2 ends without waiting for a release, so its applications may never make one. */
+  #closeForgottenLater(): void {
+    const { group, driver } = this.#endpoint;
+    const close = (): void => {
+      for (const { borrower, client, heardAt } of [...group.pools].flatMap(({ connections }) => [...connections])) {
+        if (!(borrower instanceof ClientLoan) || driver.isBusy(client) || now() - heardAt < END_GRACE) continue;
+        if ((borrower.client as Connection).loan === borrower) borrower.release(true);
+      }
+      if (this.#endpoint.state !== 'closed') this.#closeForgottenLater();
+    };
+    backgroundTimer(close, END_GRACE);
   }
 
   #facade(): Facade<BaseConnection> {

@@ -62,11 +62,11 @@ export function parametersOf(client: Client): object[] {
 /** The options of a client of one host. pg checks a certificate against `host`. */
 export function configFor({ address: { host, port, servername }, settings, password, own }: Login): ClientConfig {
   const config = { keepAlive: true, keepAliveInitialDelayMillis: 10_000, ...settings, host, port } as ClientConfig;
-  const { ssl } = config;
+  const ssl = settings.ssl === 'no-verify' ? { rejectUnauthorized: false } : settings.ssl === 'true' || config.ssl;
   // Older versions of pg give TLS no IP address, and the certificate would be checked against "localhost".
   const name = servername || !isIP(host) ? { servername } : { host };
   // pg changes this object, and hides `key` from a spread.
-  if (typeof ssl === 'object') config.ssl = { ...name, ...ssl, ...(ssl.key && { key: ssl.key }) };
+  if (ssl && typeof ssl === 'object') config.ssl = { ...name, ...ssl, ...(ssl.key && { key: ssl.key }) };
   else if (ssl && (servername || (ssl === true && isIP(host)))) config.ssl = name;
   if (own) Object.assign(config, { query_timeout: undefined, pipeline: false });
   if (password === undefined) return config;
@@ -147,7 +147,12 @@ export const pgDriver: Driver<Client> = {
       .on('notice', (notice) => codeOf(notice) === '57P02' && listener.crashedBeside())
       .on('parameterStatus', (message) => !state.parameters[31] && state.parameters.push(message))
       .on('readyForQuery', ({ status }: { status: string }) => (state.inTransaction = status !== 'I'));
-    const connected = login.own ? untraced(client, 'connect')() : client.connect();
+    const connect = login.own ? untraced(client, 'connect') : client.connect.bind(client);
+    // With a callback, as pg.Pool calls it, for a `Client` of the application's. That may answer in either way.
+    const connected = new Promise((resolve, reject) => {
+      const returned: unknown = connect((error: Error | null) => (error ? reject(error) : resolve(client)));
+      if (returned instanceof Promise) returned.then(resolve, reject);
+    });
     socket.prependListener('data', heard);
     return { client, socket, connected };
   },

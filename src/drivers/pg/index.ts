@@ -11,6 +11,7 @@ import { pgTransactions } from './transaction.js';
 export { dnsHosts, srvHosts } from '../../cluster/internal.js';
 export type { Cluster, ClusterEvents, HostOptions, HostStatus } from '../../cluster/internal.js';
 export type { Session, SessionOptions, TransactionOptions } from '../../cluster/internal.js';
+export type { DnsHostsOptions, SrvHostsOptions } from '../../cluster/internal.js';
 export type { ClusterOptions };
 
 /** Watches a PostgreSQL primary and its replicas, and gives a `pg.Pool` for writes and one for reads. */

@@ -1,10 +1,11 @@
 import { inspect } from 'node:util';
 import type { Client, PoolClient, PoolConfig } from 'pg';
 import { performPlain, type Callback } from '../../base/callbacks.js';
+import { now } from '../../base/clock.js';
 import { emitSafely, tellSafely } from '../../base/emitter.js';
 import { ClosedError, TimeoutError } from '../../base/errors.js';
 import { badInput } from '../../base/input.js';
-import { ClientLoan, Query, type Answer, type Endpoint, type Facade } from '../../cluster/internal.js';
+import { ClientLoan, Query, withPassword, type Answer, type Endpoint, type Facade } from '../../cluster/internal.js';
 import { configFor } from './driver.js';
 import { pg } from './library.js';
 import { isSubmittable, PlainStatement, promiseOf } from './statement.js';
@@ -45,7 +46,7 @@ export class ClusterPool extends Base {
       // With no list yet, a name that never resolves: some libraries make a connection of their own from these.
       const address = (best ?? topology.hosts[0])?.address ?? { host: 'unknown.invalid', port: 5432 };
       const config = { ...configFor({ address, settings, password: undefined, own: false }), ...driverPool };
-      return Object.defineProperty(config, 'password', { value: config.password, enumerable: false });
+      return withPassword(config, topology);
     };
     // pg.Pool sets these as own properties, which would hide accessors of the class.
     Object.defineProperties(this, {
@@ -67,9 +68,16 @@ export class ClusterPool extends Base {
     return this.#endpoint.group.counts.waiting;
   }
 
+  get expiredCount(): number {
+    const { pools, config } = this.#endpoint.group;
+    const bornBy = now() - (Number(config.pool.maxLifetime) || Infinity);
+    return [...pools].flatMap(({ connections }) => [...connections]).filter(({ openedAt }) => openedAt <= bornBy)
+      .length;
+  }
+
   connect(callback?: ConnectCallback): Promise<PoolClient> | undefined {
     const lent = ClientLoan.borrow(this.#endpoint).then(lend);
-    if (callback === undefined) return lent;
+    if (callback === undefined) return this.#promise(lent);
     void performPlain(
       () => lent,
       (error: Error | null, client?: PoolClient) => callback(error ?? undefined, client, client?.release ?? (() => {})),
@@ -87,19 +95,35 @@ export class ClusterPool extends Base {
         'pool.query takes text or a query config. For a cursor or a stream, use pool.connect()',
       );
     const statement = new PlainStatement(query, values);
-    if (!callback) return promiseOf((answer) => Query.run(this.#endpoint, statement, answer));
+    if (!callback) return this.#promise(promiseOf((answer) => Query.run(this.#endpoint, statement, answer)));
     Query.run(this.#endpoint, statement, (error, result) => process.nextTick(callback, error ?? undefined, result));
     return undefined;
   }
 
   end(callback?: Callback): Promise<void> | undefined {
-    const ended = performPlain(() => this.#endpoint.end(), callback);
-    return callback === undefined ? ended : undefined;
+    this.#log('ending');
+    if (!callback) return this.#promise(this.#endpoint.end());
+    void performPlain(
+      () => this.#endpoint.end(),
+      (error: Error | null) => (error ? callback(error) : (callback as () => void)()),
+    );
+    return undefined;
   }
 
   /** A summary for `console.log`: the options hold the password. */
   [inspect.custom](): string {
     return `ClusterPool ${inspect(this.#endpoint.group.balancer)}`;
+  }
+
+  /** Of the class that the option `Promise` names. */
+  #promise<V>(promise: Promise<V>): Promise<V> {
+    const Own = this.#endpoint.group.config.driver.Promise as PromiseConstructor | undefined;
+    return Own ? Own.resolve(promise) : promise;
+  }
+
+  #log(line: string): void {
+    const { log } = this.#endpoint.group.config.driverPool as Hooks;
+    if (log) tellSafely('log', () => log(line));
   }
 
   #refuse(callback: Answer | undefined, message: string): Promise<unknown> | undefined {
@@ -117,7 +141,7 @@ export class ClusterPool extends Base {
           await new Promise<void>((resolve, reject) => verify(client, (error) => (error ? reject(error) : resolve())));
       },
       tell: (event, client, error) => {
-        if (log) tellSafely('log', () => log(LOG_LINES[event]));
+        if (log) this.#log(LOG_LINES[event]);
         if (event === 'release') emitSafely(this, event, error, client);
         else emitSafely(this, EVENTS[event], client);
       },
@@ -125,7 +149,10 @@ export class ClusterPool extends Base {
       explain: (error) => {
         if (error instanceof ClosedError) return new ClosedError('Cannot use a pool after calling end on the pool');
         if (!(driverTimeout && error instanceof TimeoutError)) return error;
-        return new TimeoutError(error.phase, `timeout exceeded when trying to connect: ${error.message}`, error.cause);
+        const words = 'timeout exceeded when trying to connect';
+        // A pool that is merely full has nothing to add, and some compare the whole message.
+        if (this.#endpoint.group.room <= 0) return new TimeoutError(error.phase, words, error);
+        return new TimeoutError(error.phase, `${words}: ${error.message}`, error.cause);
       },
     };
   }
