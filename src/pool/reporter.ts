@@ -1,6 +1,6 @@
 import createDebug from 'debug';
 import { formatSpan, moment, now, type Moment } from '../base/clock.js';
-import { inBackground } from '../base/context.js';
+import { backgroundCall, inBackground } from '../base/context.js';
 import { emitSafely } from '../base/emitter.js';
 import { LeakError, messageOf, TimeoutError, toError } from '../base/errors.js';
 import type { Creator } from './creator.js';
@@ -36,6 +36,8 @@ export class Reporter<T> {
   readonly observers = new Set<Observer>();
   readonly totals = { created: 0, destroyed: 0, acquired: 0, timeouts: 0, failures: 0, leaks: 0 };
   emitter!: Emitter;
+  /** `#emit` for the events of every loan. */
+  readonly #emitOften = backgroundCall((args: [string, T?]) => emitSafely(this.emitter, ...args));
   #saturated = false;
   #busy = false;
   #oldestLoan: { asOf: Moment; age: number } | undefined;
@@ -80,7 +82,7 @@ export class Reporter<T> {
     if (debug.enabled) debug('%s: lent a resource; %d on loan', this.settings.label, this.inventory.lent);
     for (const observer of this.observers) observer.lent(slot, waiter ? now() - waiter.since.start : 0);
     if (waiter === undefined) emitSafely(this.emitter, 'acquire', slot.resource);
-    else this.#emit('acquire', slot.resource);
+    else if (this.emitter.listenerCount('acquire') > 0) this.#emitOften(['acquire', slot.resource]);
     this.load();
   }
 
@@ -96,12 +98,12 @@ export class Reporter<T> {
     const saturated = inventory.lent >= this.settings.current.max || (this.#saturated && queue.size > 0);
     if (saturated !== this.#saturated) {
       this.#saturated = saturated;
-      this.#emit(saturated ? 'saturated' : 'unsaturated');
+      this.#emitOften([saturated ? 'saturated' : 'unsaturated']);
     }
     const busy = inventory.lent + queue.size > 0;
     const wasBusy = this.#busy;
     this.#busy = busy;
-    if (wasBusy && !busy) this.#emit('idle');
+    if (wasBusy && !busy) this.#emitOften(['idle']);
   }
 
   failed(error: unknown): void {

@@ -4,15 +4,8 @@ import { toError, type RevokedError } from '../base/errors.js';
 import { callHook, isThenable } from '../base/hooks.js';
 import { Loan, type LoanListener } from './loan.js';
 import type { ResourceSource } from './source.js';
-import {
-  keepResolve,
-  lastResolve,
-  NOT_QUEUED,
-  type AcquireSettings,
-  type Waiter,
-  type WaiterExtras,
-  type WaitSettings,
-} from './waiter.js';
+import { keepResolve, NOT_QUEUED, takeResolve } from './waiter.js';
+import type { AcquireSettings, Waiter, WaiterExtras, WaitSettings } from './waiter.js';
 
 /** A `Task` as the library calls it. */
 export type AnyTask = (...args: never[]) => unknown;
@@ -171,6 +164,6 @@ export class TaskRunner<T, R> implements Waiter, LoanListener {
 /** Runs `task` once on a resource from `source`. */
 export function runTask<T, R>(source: ResourceSource<T>, task: AnyTask, settings?: TaskSettings): Promise<R> {
   const promise = new Promise(keepResolve);
-  new TaskRunner(source, task, settings, lastResolve).start();
+  new TaskRunner(source, task, settings, takeResolve()).start();
   return promise as Promise<R>;
 }

@@ -79,10 +79,19 @@ export function precedes(waiter: Waiter, other: Waiter): boolean {
   return lead === 0 ? waiter.arrival < other.arrival : lead > 0;
 }
 
-// One executor for all waiters, and no `reject` kept: in a long queue, most of the time goes to the garbage collector.
-export let lastResolve: (value: unknown) => void;
-export function keepResolve(resolve: typeof lastResolve): void {
+type Resolve = (value: unknown) => void;
+let lastResolve: Resolve | undefined;
+
+/** One executor for all promises, and no `reject` kept: in a long queue, most time goes to the garbage collector. */
+export function keepResolve(resolve: Resolve): void {
   lastResolve = resolve;
+}
+
+/** What `keepResolve` has just kept. It is let go, since it leads to the promise's value. */
+export function takeResolve(): Resolve {
+  const resolve = lastResolve!;
+  lastResolve = undefined;
+  return resolve;
 }
 
 /** A caller who waits on a promise. */
@@ -93,7 +102,7 @@ export class PromiseWaiter implements Waiter {
   arrival = 0;
   since = NOT_QUEUED;
   readonly promise = new Promise(keepResolve);
-  readonly resolve = lastResolve;
+  readonly resolve = takeResolve();
 
   constructor(readonly wantsLease: boolean) {}
 

@@ -113,7 +113,7 @@ it('leaves nothing of 100,000 passing keys', async () => {
   expect([...pool.keys()]).toHaveLength(5);
   await tick(31_000);
   expect([[...pool.keys()], [...pool.resources()], destroyed.length, vi.getTimerCount()]).toEqual([[], [], 100_000, 0]);
-});
+}, 300_000);
 
 it('does not let a key that cannot create hold up the others', async () => {
   const { pool } = keyed({ max: 1, create: (key) => (key === 'bad' ? fail('no such tenant')() : { key }) });

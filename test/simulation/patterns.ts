@@ -24,6 +24,7 @@ const actions = [
   step(1, 'destroy'),
   step(2, 'outdate'),
 ];
+const drain = { options: pick({}, { force: true }, { timeout: 100 }) };
 const script = fc.array(pick('ok', 'ok', 'ok', 'slow', 'throw'), { minLength: 1, maxLength: 4 });
 
 /** One run of `shared` over a pool or a balancer, of a `KeyedPool`, or of a limiter. */
@@ -39,8 +40,11 @@ export const patternSchedules = fc.record({
     maxLength: 50,
     size: 'max',
   }),
-  meddles: fc.array(fc.option(fc.oneof(...actions), { freq: 2 }), { maxLength: 40, size: 'max' }),
-  drain: fc.option(fc.record({ before: fc.nat(50), options: pick({}, { force: true }, { timeout: 100 }) }), {
+  meddles: fc.array(fc.option(fc.oneof(...actions, step(1, 'drain', drain)), { freq: 2 }), {
+    maxLength: 40,
+    size: 'max',
+  }),
+  drain: fc.option(fc.record({ before: fc.nat(50), ...drain }), {
     freq: 2,
   }),
 });
@@ -102,7 +106,7 @@ export async function simulatePattern(plan) {
   process.on('unhandledRejection', onTrouble).on('warning', onTrouble);
   try {
     for (const [index, step] of plan.steps.entries()) {
-      if (index === plan.drain?.before) world.drain(plan.drain.options);
+      if (index === plan.drain?.before) world.drain(plan.drain);
       if (step.op === 'wait') await world.advance(step.ms);
       else world[step.op](step);
       if (step.pause) await world.rest();
@@ -239,7 +243,7 @@ class PatternWorld {
     this.#await(Promise.resolve(this.subject.outdate?.(index)));
   }
 
-  drain(options) {
+  drain({ options } = {}) {
     if (!this.subject.drain) return;
     this.closing = true;
     this.forced ||= options?.force || options?.timeout;

@@ -77,6 +77,7 @@ const actions = [
   step(1, 'toggleMember'),
   step(1, 'setPriority', { priority: pick(0, 1, 2) }),
 ];
+const drain = { whole: fc.boolean(), options: pick({}, { force: true }, { timeout: 400 }) };
 const steps = fc.oneof(...actions, step(9, 'wait', { ms: pick(1, 30, 120, 600, 2500) }));
 
 /** One run: the pools, perhaps a balancer over them, what happens, and when a drain interrupts it. */
@@ -86,9 +87,9 @@ export const schedules = fc.record({
   balancer: fc.option(balancer, { freq: 3 }),
   steps: fc.array(steps, { maxLength: 60, size: 'max' }),
   /** What meddling listeners and hooks do, in turn, from inside the library's calls. `null` does nothing. */
-  meddles: fc.array(fc.option(fc.oneof(...actions), { freq: 3 }), { maxLength: 30, size: 'max' }),
-  drain: fc.option(
-    fc.record({ before: fc.nat(60), whole: fc.boolean(), options: pick({}, { force: true }, { timeout: 400 }) }),
-    { freq: 2 },
-  ),
+  meddles: fc.array(fc.option(fc.oneof(...actions, step(1, 'interrupt', drain)), { freq: 3 }), {
+    maxLength: 30,
+    size: 'max',
+  }),
+  drain: fc.option(fc.record({ before: fc.nat(60), ...drain }), { freq: 2 }),
 });

@@ -89,9 +89,8 @@ class World {
 
   async rest() {
     // Each repeat of a task takes a turn of the event loop.
-    let turns = 1;
-    for (const call of this.calls) turns += call.retries;
-    while (turns-- > 0) await this.time.settle();
+    const repeats = () => [...this.calls].reduce((sum, call) => sum + call.retries, 0);
+    for (let turn = 0, most = 0; turn <= (most = Math.max(most, repeats())); turn++) await this.time.settle();
     for (const check of this.atRest.splice(0)) check();
     checkAtRest(this);
     this.beat++;
@@ -214,9 +213,9 @@ class World {
   }
 
   interrupt({ whole, options }) {
-    this.forced = options.force || options.timeout;
-    this.shuttingDown = whole && this.balancer;
-    this.#await(this.shuttingDown ? this.balancer.shutdown(options) : this.backends[0].pool.drain(options));
+    this.forced ||= options.force || options.timeout;
+    this.shuttingDown ||= whole && this.balancer;
+    this.#await(whole && this.balancer ? this.balancer.shutdown(options) : this.backends[0].pool.drain(options));
   }
 
   /** What a listener or hook does that calls back into the library. */
