@@ -188,7 +188,7 @@ class PatternWorld {
     const source = this.subject.source(index % 3);
     const controller = new AbortController();
     const deadline = (this.subject.limiter ? undefined : timeout) ?? TIMEOUT;
-    const call = { key: index % 3, controller, since: performance.now(), timeout: deadline, closed: this.closing };
+    const call = { key: index % 3, controller, since: performance.now(), timeout: deadline };
     const options = { timeout, priority, signal: controller.signal };
     const failed = (error) => {
       this.waiting.delete(call);
@@ -216,6 +216,8 @@ class PatternWorld {
       if (how === 'lease' && source.lease) source.lease(options).then(leased, failed);
       else this.#await(source.use(run, options).catch(failed));
     });
+    // A hook may have begun the drain from inside this call.
+    call.closed = this.closing;
   }
 
   release({ at: index }) {
