@@ -8,6 +8,7 @@ import type { Connection } from './connection.js';
 import { isLoss, type Observation } from './driver.js';
 import type { Host } from './host.js';
 import type { EndpointConfig } from './options.js';
+import { recording } from './recorder.js';
 
 /** A connection that has been quiet for this many milliseconds is tried before it is lent. */
 const STALE_AFTER = 5000;
@@ -210,9 +211,13 @@ export class HostPool<C extends EventEmitter> {
     if (facade.maxIdle !== undefined) this.#trimLater(facade.maxIdle);
     const rollback = host.driver.reset(client);
     if (rollback === undefined && reset === undefined && facade.reset === undefined) return undefined;
+    if (facade.reset !== undefined) connection.settings.clear();
     const cleared = Promise.resolve(rollback).then(() => facade.reset?.(client));
     const bounded = withDeadline(cleared, { owner: host.name, phase: 'reset', timeout: 2 * host.patience });
-    return reset === undefined ? bounded : bounded.then(() => this.#callHook(reset, connection, 'reset'));
+    if (reset === undefined) return bounded;
+    const callReset = (): unknown => this.#callHook(reset, connection, 'reset');
+    // What it undoes must not be replayed for the next borrower.
+    return bounded.then(connection.settings.isPlain ? callReset : () => recording(connection, callReset));
   }
 
   #callHook(hook: Hook<C>, { client }: Connection<C>, phase: 'check' | 'reset'): unknown {

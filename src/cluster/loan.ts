@@ -5,12 +5,12 @@ import { RevokedError } from '../base/errors.js';
 import { poolControl } from '../pool/internal.js';
 import type { Connection, Holder } from './connection.js';
 import type { Answer, Statement } from './driver.js';
+import { effectOf, type Effect } from './effect.js';
 import type { Endpoint } from './endpoint.js';
 import type { Host } from './host.js';
 import type { ConnectionLease } from './pool-group.js';
 import { Query } from './query.js';
 import type { Scope } from './sessions.js';
-import { effectOf, type Effect } from './settings.js';
 
 /** Gets the events of a connection that a library holds for as long as it likes. */
 export type HeldListener = (event: string | symbol, args: unknown[]) => void;
@@ -29,6 +29,8 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
   /** Whether it has run nothing but settings. */
   #fresh = true;
   #running = 0;
+  /** Whether its last statement has set something for the next. */
+  #pinned = false;
   /** While it is not settled where a statement runs, those that follow wait here. */
   #queue: Array<() => void> | undefined;
   /** News of a death that may yet make no difference to the borrower. */
@@ -81,24 +83,23 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     const scope = endpoint.sessions.current(this.scope);
     this.#running++;
     if (group.side === 'writer')
-      return this.#send(statement, scope, (...outcome) => this.#finish('none', answer, outcome));
+      return this.#send(statement, scope, (...outcome) => this.#finish(statement, 'none', answer, outcome));
 
     const connection = (this.#detour ?? this.#home).resource;
     const { client, settings, host } = connection;
     const alone = this.#running === 1 && this.#detour === undefined && !driver.inTransaction(client);
     const closed = connection.closedByUser || (connection.death === undefined && driver.isEnding(client));
-    const free = alone && settings.replayable && !closed && this.#state !== 'over';
+    const free = alone && !this.#pinned && settings.replayable && !closed && this.#state !== 'over';
     let effect = statement.opaque ? 'opaque' : effectOf(statement.text);
     // A rollback would undo it.
     if (effect === 'setting' && !alone) effect = 'opaque';
-    if (effect === 'setting') settings.record(statement);
     const first = free && !statement.streams && (this.#fresh || this.held !== undefined);
     this.#fresh &&= effect === 'setting';
-    const finish: Answer = (...outcome) => this.#finish(effect, answer, outcome);
+    const finish: Answer = (...outcome) => this.#finish(statement, effect, answer, outcome);
     if (first || scope !== undefined) this.#queue = [];
 
     if (scope !== undefined && effect !== 'setting' && !closed && !endpoint.catchUp.satisfies(host as Host<C>, scope)) {
-      this.#reachWrites(scope, free && effect === 'none').then(
+      this.#reachWrites(scope, free && effect !== 'opaque').then(
         () => this.#run(statement, scope, first, finish),
         finish,
       );
@@ -170,17 +171,22 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     finish: Answer,
   ): void {
     const { endpoint } = this;
+    const drop = (lease: ConnectionLease<C>, error?: unknown): void => {
+      endpoint.giveBack(lease, true, error);
+      // The borrower's statements still come by way of that client.
+      if (lease.resource === this.#origin && this.#state !== 'over') this.#origin.borrower = this;
+    };
     const adopt = (lease: ConnectionLease<C>): void => {
       if (lease === first) return;
       const former = this.#home;
       if (this.#state === 'over') return endpoint.giveBack(lease);
       if (this.#detour !== undefined) return void (this.#detour = this.#take(lease));
       this.#home = this.#take(lease);
-      if (first === undefined) endpoint.giveBack(former, true);
+      if (first === undefined) drop(former);
     };
     const { settings } = this.#home.resource;
     const movable = (): boolean => this.#state !== 'over';
-    new Query(endpoint, statement, finish, scope, { first, settings, movable, adopt }).start();
+    new Query(endpoint, statement, finish, scope, { first, settings, movable, adopt, drop }).start();
   }
 
   #send(statement: Statement<C>, scope: Scope | undefined, finish: Answer): void {
@@ -202,11 +208,13 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     }
   }
 
-  #finish(effect: Effect, answer: Answer, outcome: Parameters<Answer>): void {
+  #finish(statement: Statement<C>, effect: Effect, answer: Answer, outcome: Parameters<Answer>): void {
     this.#running--;
-    if (effect === 'opaque') for (const lease of [this.#home, this.#detour]) lease?.resource.settings.spoil();
-    if (this.#detour !== undefined && (this.#state === 'over' || !this.endpoint.driver.inTransaction(this.current))) {
-      this.#endDetour();
+    this.#pinned = effect === 'next';
+    if (effect !== 'none')
+      for (const lease of [this.#home, this.#detour]) lease?.resource.settings.note(effect, statement, !!outcome[0]);
+    if (this.#detour !== undefined && this.#running === 0) {
+      if (!this.#pinned && !this.endpoint.driver.inTransaction(this.current)) this.#endDetour();
     }
     const [queue, muted] = [this.#queue, this.#muted];
     this.#queue = this.#muted = undefined;

@@ -21,6 +21,8 @@ export interface Placement<C> {
   movable(): boolean;
   /** Takes over the connection that gave the outcome. */
   adopt(lease: ConnectionLease<C>): void;
+  /** Destroys one that has failed. The borrower may still hold its client, so nobody else may have it. */
+  drop(lease: ConnectionLease<C>, error: unknown): void;
 }
 
 /** One statement, from borrowing a connection to the answer. On a replica it may be repeated or hedged. */
@@ -125,9 +127,9 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
       this.#suspected ||= part === 'either';
       this.#failures++;
       this.#lastError = error;
-      // A borrower still holds the client, so nobody else may have it.
-      if (repeats || this.settled) this.endpoint.giveBack(lease, this.placement !== undefined, error);
-      else this.#keep(lease, error);
+      if (!repeats && !this.settled) this.#keep(lease, error);
+      else if (this.placement !== undefined) this.placement.drop(lease, error);
+      else this.endpoint.giveBack(lease, false, error);
       // If this was a hedge, the read that it stood in for needs another.
       if (repeats) for (const { resource } of this.#leases) resource.read = this;
       return repeats;

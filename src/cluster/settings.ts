@@ -1,42 +1,24 @@
+import { inspect } from 'node:util';
+import { wordsOf, type Effect } from './effect.js';
+
 /** More settings than this are not kept. */
 const LIMIT = 32;
 
-const COMMENTS = /^(?:\s|--.*|\/\*[^!][^]*?\*\/)*/;
-/** Anything that may outlast its statement. Most statements are passed over by this test alone. */
-const LASTING =
-  /(?:^|;|\*\/|\n|\/\*!\d*)\s*(?:set|reset|use|discard|create|prepare|listen|declare|lock|handler|do|load)\b|set_config|advisory_lock|get_lock|:=|into\s+(?:@|temp)/i;
-const TRANSIENT = /^set\s+(?:local|transaction|constraints|statement|autocommit)\b/i;
-const LOCAL_CONFIG = /set_config\s*\([^()]*,\s*true\s*\)/gi;
-const SETTING = /^(?:set|reset|use|discard)\b|^select\s+(?:pg_catalog\.)?set_config\s*\((?![^]*\bfrom\b)/i;
-const OPAQUE =
-  /^(?:create\s[^(]*\btemp|prepare\s|listen\s|declare\s[^]*\bwith\s+hold|lock\s+tables|handler\s|do\b|load\s|\/\*!)|set_config|advisory_lock|get_lock|@\w+\s*:=|into\s+(?:@|temp)/i;
-
-/** What a statement leaves in its session: nothing, a setting that can be made again, or something that cannot. */
-export type Effect = 'none' | 'setting' | 'opaque';
-
-function effectOfOne(text: string): Effect {
-  const bare = text.replace(COMMENTS, '').replace(LOCAL_CONFIG, '0');
-  if (TRANSIENT.test(bare)) return 'none';
-  if (SETTING.test(bare)) return 'setting';
-  return OPAQUE.test(bare) ? 'opaque' : 'none';
-}
-
-/** Judges by the words alone, so it errs toward `opaque`, and cannot see into functions and procedures. */
-export function effectOf(text: string): Effect {
-  if (!LASTING.test(text)) return 'none';
-  const parts = text.split(';').filter((part) => part.replace(COMMENTS, '') !== '');
-  const effects = new Set(parts.map(effectOfOne));
-  return effects.size > 1 ? 'opaque' : ([...effects][0] ?? 'none');
+/** The whole of a statement, as one string. */
+function spell({ text, values }: Setting): string {
+  return `${text} ${inspect(values, { depth: null, maxArrayLength: null, maxStringLength: null })}`;
 }
 
 /** A later statement with the same key undoes an earlier one. */
-function keyOf(text: string, values: unknown): string {
-  const bare = text.replace(COMMENTS, '').trim().replace(/;$/, '');
+function keyOf(setting: Setting): string {
+  const { text } = setting;
   const [, name] =
-    /^(?:re)?set\s+(?:session\s+)?(?!characteristics|transaction)([\w.@]+)[^,;]*$/i.exec(bare) ??
-    /^select\s+set_config\s*\(\s*'([\w.]+)'[^()]*\)$/i.exec(bare) ??
+    /^(?:re)?set\s+(?:session\s+)?(?!session|characteristics|transaction)([\w.@]*\w)(?:\s*:?=|\s|$)[^=(;]*$/i.exec(
+      wordsOf(text).join(';'),
+    ) ??
+    /^\s*select\s+set_config\s*\(\s*'([\w.]+)'[^()]*\)[\s;]*$/i.exec(text) ??
     [];
-  return name?.toLowerCase() ?? `${bare} ${String(values)}`;
+  return name?.toLowerCase() ?? spell(setting);
 }
 
 /** A statement that set something. */
@@ -63,12 +45,23 @@ export class SessionSettings {
     this.#settings.clear();
   }
 
-  record({ text, values }: { text: string; values?: unknown }): void {
-    const key = keyOf(text, values);
-    if (/^\s*discard\s+all\b/i.test(text)) {
-      this.replayable = true;
-      this.#settings.clear();
-    }
+  /** It has been made as a new one would be. */
+  clear(): void {
+    this.replayable = true;
+    this.#settings.clear();
+  }
+
+  /** Takes note of a statement that is over. */
+  note(effect: Effect, statement: { text: string; values?: unknown }, failed: boolean): void {
+    if (effect === 'setting' && !failed) this.record(statement);
+    // Of several, those before the failure may stand.
+    else if (effect === 'opaque' || (effect === 'setting' && wordsOf(statement.text).length > 1)) this.spoil();
+  }
+
+  record({ text, values: given }: { text: string; values?: unknown }): void {
+    const values = Array.isArray(given) ? [...given] : given;
+    const key = keyOf({ text, values });
+    if (/^\s*discard\s+all\b/i.test(text)) this.clear();
     this.#settings.delete(key);
     this.#settings.set(key, { text, values });
     if (this.#settings.size > LIMIT) this.spoil();
@@ -78,8 +71,7 @@ export class SessionSettings {
   stepsTo(model: SessionSettings): Setting[] | undefined {
     const [own, wanted] = [this.#settings, model.#settings];
     if (!this.replayable || [...own.keys()].some((key) => !wanted.has(key))) return undefined;
-    const spell = (settings: Map<string, Setting>): string =>
-      [...settings.values()].map(({ text, values }) => `${text} ${String(values)}`).join('\n');
-    return spell(own) === spell(wanted) ? [] : [...wanted.values()];
+    const [had, needed] = [own, wanted].map((settings) => [...settings.values()].map(spell).join('\n'));
+    return had === needed ? [] : [...wanted.values()];
   }
 }

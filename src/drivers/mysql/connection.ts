@@ -20,7 +20,7 @@ function statusOf({ buffer, start, end }: Packet): number | undefined {
 /** A mysql2 pool connection that belongs to one of our pools. */
 export class Connection extends mysql.PoolConnection {
   /** The loan that `release` ends. */
-  loan: { release(destroy?: boolean): void } | undefined;
+  loan: { readonly current: BaseConnection; release(destroy?: boolean): void } | undefined;
   listener: ClientListener<BaseConnection> | undefined;
   /** The status flags with which the server last ended an answer. */
   status = 0;
@@ -76,6 +76,14 @@ export class Connection extends mysql.PoolConnection {
 
   override ping(done?: Done): unknown {
     return this.call('ping', [done]);
+  }
+
+  override pause(): void {
+    mysql.PoolConnection.prototype.pause.call(this.loan?.current ?? this);
+  }
+
+  override resume(): void {
+    mysql.PoolConnection.prototype.resume.call(this.loan?.current ?? this);
   }
 
   override addCommand(command: Command): Command {

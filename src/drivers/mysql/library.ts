@@ -39,6 +39,8 @@ export interface BaseConnection extends EventEmitter {
   ping(done?: Done): unknown;
   /** Only in later versions. */
   reset(done?: Done): unknown;
+  pause(): void;
+  resume(): void;
   close(): void;
   destroy(): void;
   release(): void;

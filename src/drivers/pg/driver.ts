@@ -103,10 +103,10 @@ function intercept(client: Client, listener: ClientListener<Client>): void {
     if (borrower === undefined) return sendQuery(client, config, values, callback);
     if (LISTEN.test(typeof config === 'string' ? config : (config?.text ?? ''))) borrower.excuse();
     if (config?.query_timeout || inside(client).connectionParameters.query_timeout)
-      return submitQuery(timed, config, values, callback);
+      return submitQuery(timed, config, values, callback, client);
     return borrower.direct
       ? sendQuery(client, config, values, callback)
-      : submitQuery(borrower, config, values, callback);
+      : submitQuery(borrower, config, values, callback, client);
   };
   Object.defineProperty(client, 'query', { value: query, writable: true, configurable: true });
 }

@@ -15,6 +15,14 @@ const Base = pg.Client as unknown as new (config: ClientConfig) => NodeJS.EventE
 
 type Done = (error: Error | null, client?: unknown) => void;
 
+/** A `pg.Pool` hands its options to each client, and they may name this very class as its `Client`. */
+function readOptions(core: ClusterCore<Client>, options: unknown): ReturnType<typeof core.readLibraryOptions> {
+  const config = core.readLibraryOptions(options);
+  const { prototype } = (config.driverPool.Client ?? {}) as { prototype?: unknown };
+  if (prototype instanceof ClusterClient) config.driverPool.Client = core.config.driverPool.Client;
+  return config;
+}
+
 /** A `pg.Client` whose queries run on a connection of the cluster's. Its own socket is never opened. */
 class ClusterClient extends Base {
   readonly #held: HeldConnection<Client>;
@@ -22,7 +30,7 @@ class ClusterClient extends Base {
   #ended: Promise<void> | undefined;
 
   constructor(core: ClusterCore<Client>, options: unknown) {
-    const config = core.readLibraryOptions(options);
+    const config = readOptions(core, options);
     const { user, database, types } = config.driver as ClientConfig;
     super({ user, database, types, host: config.reader ? 'reader' : 'writer', ssl: false });
     // By way of this client's own parsers, so that `setTypeParser` has its effect.
@@ -82,7 +90,7 @@ export function createModule(core: ClusterCore<Client>): unknown {
     native: null,
     Pool: class Pool extends ClusterPool {
       constructor(options?: unknown) {
-        super(core.openEndpoint(core.readLibraryOptions(options)));
+        super(core.openEndpoint(readOptions(core, options)));
       }
     },
     Client: class Client extends ClusterClient {

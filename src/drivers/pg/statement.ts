@@ -21,6 +21,8 @@ export class PlainStatement implements Statement<Client> {
   constructor(
     private readonly query: unknown,
     private readonly given: unknown,
+    /** The client that it was given to, whose type parsers go with it. */
+    private readonly origin?: Client,
   ) {
     const config = query as Config | undefined;
     this.text = typeof query === 'string' ? query : String(config?.text ?? '');
@@ -28,9 +30,11 @@ export class PlainStatement implements Statement<Client> {
   }
 
   send(client: Client, answer: Answer): void {
-    const { query } = this;
+    const { query, origin = client } = this;
     // Older versions of pg write the callback into the config. Its fields may be getters of a class.
-    const config = typeof query === 'object' && query !== null ? copyOf(query) : query;
+    let config = typeof query === 'object' && query !== null ? copyOf(query) : query;
+    if (origin !== client && !(query as Config).types)
+      config = Object.assign(typeof config === 'string' ? { text: config } : config!, { types: origin });
     // pg calls back before it has marked itself ready.
     sendQuery(client, config, this.given, (error: unknown, result: unknown) => process.nextTick(answer, error, result));
   }
@@ -53,7 +57,7 @@ export function promiseOf(start: (answer: Answer) => void): Promise<unknown> {
 }
 
 /** A cursor, a stream or a `pg.Query`. It tells its own caller of its end, unless it could not be sent. */
-function submitStream(borrower: Borrower<Client>, query: Submittable, rest: unknown[]): void {
+function submitStream(borrower: Borrower<Client>, query: Submittable, rest: unknown[], origin?: Client): void {
   const { text, cursor } = query as { text?: unknown; cursor?: { text?: unknown } };
   const handlers = query as unknown as Record<'handleError' | 'handleReadyForQuery', AnyQuery> & { callback?: unknown };
   let sent = false;
@@ -65,6 +69,8 @@ function submitStream(borrower: Borrower<Client>, query: Submittable, rest: unkn
         return handle.apply(query, args);
       };
     }
+    const { _result: result } = query as { _result?: { _types?: unknown } };
+    if (result && origin && origin !== client) result._types ??= origin;
     sendQuery(client, query, ...rest);
     sent = true;
   };
@@ -76,14 +82,20 @@ function submitStream(borrower: Borrower<Client>, query: Submittable, rest: unkn
 }
 
 /** `client.query`, in all its forms, by way of a borrower. */
-export function submitQuery(borrower: Borrower<Client>, query: unknown, values: unknown, callback: unknown): unknown {
+export function submitQuery(
+  borrower: Borrower<Client>,
+  query: unknown,
+  values: unknown,
+  callback: unknown,
+  origin?: Client,
+): unknown {
   if (query === null || query === undefined) throw new TypeError('Client was passed a null or undefined query');
   if (isSubmittable(query)) {
-    submitStream(borrower, query, [values, callback]);
+    submitStream(borrower, query, [values, callback], origin);
     return query;
   }
   const done = callback ?? (typeof values === 'function' ? values : (query as Config).callback);
-  const statement = new PlainStatement(query, typeof values === 'function' ? undefined : values);
+  const statement = new PlainStatement(query, typeof values === 'function' ? undefined : values, origin);
   if (!done) return promiseOf((answer) => borrower.submit(statement, answer));
   if (typeof done !== 'function') throw new TypeError('callback is not a function');
   return borrower.submit(statement, done as Answer);
