@@ -1,0 +1,68 @@
+/** The servers that accept writes or did, latest timeline first. */
+export const primariesOf = (servers) => servers.filter(({ standby }) => !standby).sort((a, b) => b.timeline - a.timeline);
+
+function restore(server, thaw) {
+  if (server.state === 'crashed') {
+    server.startedAt = performance.now();
+    if (server.standby) server.namedTimeline = server.timeline;
+    else server.endRecovery();
+  }
+  const frozen = server.state === 'frozen';
+  Object.assign(server, { state: 'up', refusal: undefined, paused: false });
+  for (const client of server.clients) {
+    if (thaw) client.thaw();
+    else client.stranded ||= frozen;
+  }
+}
+
+function rebuild(server, servers) {
+  const [upstream] = primariesOf(servers).filter((other) => other !== server);
+  if (upstream === undefined) return;
+  server.dropClients('killed');
+  const { log, timeline } = upstream;
+  Object.assign(server, { upstream, log: [...log], timeline, namedTimeline: timeline, readOnly: false });
+  server.startedAt = performance.now();
+  for (const other of servers) if (other.upstream === server) other.upstream = upstream;
+}
+
+/** What each step of a schedule does to its server. */
+export const FAULTS = {
+  crash(server) {
+    server.state = 'crashed';
+    server.dropClients('lost');
+  },
+  freeze: (server) => server.state === 'up' && (server.state = 'frozen'),
+  restore: (server, { thaw }) => restore(server, thaw),
+  reset: (server) => server.dropClients('lost'),
+  slow: (server, { roundTrip, loginTime, queryTime }) => Object.assign(server, { roundTrip, loginTime, queryTime }),
+  refuse: (server, { refusal }) => (server.refusal = refusal),
+  pause: (server) => (server.paused = true),
+  promote(server, { others }, world) {
+    if (!server.standby || server.state === 'crashed') return;
+    Object.assign(server, { upstream: undefined, timeline: ++world.timeline });
+    server.endRecovery();
+    if (others === 'follow') for (const other of world.servers) if (other.standby) other.upstream = server;
+  },
+  demote: (server) => (server.readOnly = true),
+  rebuild(server, _step, world) {
+    // What was committed on its timeline is gone, and an earlier one may come back.
+    world.rewound ||= server === primariesOf(world.servers)[0];
+    rebuild(server, world.servers);
+  },
+  list: (server, _step, { servers }) => (server.listed = !server.listed || servers.filter(({ listed }) => listed).length === 1),
+};
+
+/** Leaves one primary with sound replicas. Connections that were silent stay so. */
+export function mend(servers) {
+  const [primary] = primariesOf(servers);
+  for (const server of servers) {
+    restore(server, false);
+    Object.assign(server, { roundTrip: 2, loginTime: 4, queryTime: 0, listed: true, readOnly: false });
+    server.changedAt = performance.now();
+  }
+  for (const server of servers) if (server !== primary && !server.standby) server.upstream = primary;
+  for (const server of servers) {
+    const forked = server.log.at(-1) !== primary.log[server.log.length - 1];
+    if (server !== primary && (forked || server.upstream !== primary || server.recoveredTo !== undefined)) rebuild(server, servers);
+  }
+}
