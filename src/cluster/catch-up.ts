@@ -13,7 +13,7 @@ const LONGEST_PAUSE = 25;
 /** Waits for `event`, but for no more than `limit` milliseconds. A caller is waiting, so this holds the process. */
 function atMost(limit: number, event?: Promise<unknown>): Promise<void> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, limit);
+    const timer = setTimeout(resolve, Math.max(1, Math.ceil(limit)));
     void event?.then(() => resolve(clearTimeout(timer)));
   });
 }

@@ -160,10 +160,8 @@ export class Endpoint<C extends EventEmitter> {
   #takeSample(): ConnectionLease<C> | undefined {
     const host: Host<C> | undefined = this.topology.sampler.take();
     const member = host && this.group.poolOf(host);
-    if (member === undefined) return undefined;
-    // Its connections have been closed for idleness, and no caller is to wait for a login.
-    if (member.pool.size === 0) member.pool.lease().then(release, () => {});
-    return member.control.tryLease();
+    member?.warm();
+    return member?.control.tryLease();
   }
 
   /** A socket holds the process only while it is lent. Not by the pool's events, which would slow every query. */

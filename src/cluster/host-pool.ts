@@ -86,6 +86,12 @@ export class HostPool<C extends EventEmitter> {
     return this.connections.size === 0 ? this.control.creationFailure : undefined;
   }
 
+  /** Gets a connection ready if it has none, with no caller waiting for the login. */
+  warm(): void {
+    if (this.pool.size > 0 || this.control.creationFailure !== undefined) return;
+    this.control.warm();
+  }
+
   /** The loans run on, but for those that a library only holds. Resolves when the last is over. */
   close(): Promise<void> {
     clearTimeout(this.#trimTimer);

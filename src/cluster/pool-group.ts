@@ -197,6 +197,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const pools = hosts.map((host) => this.#poolFor(host));
     pools.push(...pools.splice(0, this.#turn++ % pools.length));
     const { pool, control } = pools.find((each) => each.pool.available > 0) ?? pools[0]!;
+    if (pools[0]!.pool !== pool) pools[0]!.warm();
     const idle = control.tryLease();
     if (idle !== undefined) return idle;
     const change = (this.#change ??= new AbortController()).signal;

@@ -56,6 +56,8 @@ export interface PoolControl<T> {
   retireAfterLoan(resource: T, reason: DestroyReason): void;
   /** The present loan of a resource is meant to be long, and is not to be reported as a leak. */
   excuseLoan(resource: T): void;
+  /** Creates one resource that no caller has asked for. */
+  warm(): void;
   /** Forgets that creation has been failing, so that the next is tried at once. */
   forgive(): void;
   /** Gives up the creations in flight and starts to drain. Resolves when the last loan is over. */
@@ -90,6 +92,9 @@ export function poolControl(pool: unknown): PoolControl<unknown> | undefined {
     excuseLoan(resource) {
       const slot = slots.get(resource);
       if (slot !== undefined) slot.leakedUse = slot.uses;
+    },
+    warm() {
+      void core.creator.createSpare();
     },
     forgive() {
       if (core.creator.failure === undefined || core.inventory.creating > 0) return;

@@ -251,5 +251,6 @@ async function checkRecovery({ servers, db }, run, advance) {
     }
   }
   assert(wrote, 'writes did not return once the faults had stopped');
-  assert.equal(served.size, servers.length - 1, 'a replica got no reads once the faults had stopped');
+  const idle = db.status().filter(({ host, role }) => role !== 'primary' && ![...served].some(({ name }) => name === host));
+  assert(idle.length === 0, `a replica got no reads once the faults had stopped: ${JSON.stringify(idle)}`);
 }
