@@ -53,12 +53,12 @@ export class Member<T> implements PoolListener, HealthTarget {
     return this.health.up;
   }
 
-  attach(): void {
+  /** With `afresh`, a pool in backoff tries again now, so that the balancer learns how it is. */
+  attach(afresh: boolean): void {
     const { demand, creator } = this.backend;
     demand.listeners = [...demand.listeners, this];
     this.health.start();
-    // A pool in backoff tries again now, so that the balancer learns how it is.
-    if (creator.failure !== undefined) this.#retryCreation();
+    if (afresh && creator.failure !== undefined) this.#retryCreation();
     this.backend.dispatch();
   }
 

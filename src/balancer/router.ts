@@ -111,7 +111,7 @@ export class Router<T> implements ResourceSource<T> {
     const member = new Member(backend, tier, policy, queue, this.#claims, closing, reporter, this.#memberListener);
     table.add(member);
     reporter.membersChanged();
-    member.attach();
+    member.attach(this.routingPolicy === undefined);
     this.reroute();
   }
 

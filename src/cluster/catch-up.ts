@@ -40,7 +40,7 @@ export class CatchUp<C extends EventEmitter> {
     const { clock } = sessions;
     for (let round = 0; ; round++) {
       const { primary, term } = election;
-      const replicas = (only ? [only] : [...group.routes.keys()]).filter((host) => host !== primary);
+      const replicas = (only ? [only] : group.hosts).filter((host) => host !== primary);
       const needs = sessions.needsOf(scope, clock);
       const current = replicas.filter((host) => this.#hasReplayed(host, needs));
       const best = Math.min(...current.map(({ address }) => address.priority));

@@ -57,6 +57,7 @@ export class HostPool<C extends EventEmitter> {
   stalled = false;
   readonly #options: Partial<PoolOptions<C>>;
   readonly #checkedAt = new WeakMap<object, number>();
+  #failedAt = -Infinity;
   #trimTimer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -78,12 +79,21 @@ export class HostPool<C extends EventEmitter> {
     this.pool = inBackground(() => new Pool<Connection<C>, []>(options));
     this.control = poolControl(this.pool);
     this.pool.on('create', ({ client, setupFailure }) => setupFailure ?? listener.facade.tell('create', client));
-    this.pool.on('fail', () => this.control.creationFailure && queueMicrotask(listener.failed));
+    this.pool.on('fail', () => {
+      if (this.control.creationFailure === undefined) return;
+      this.#failedAt = now();
+      queueMicrotask(listener.failed);
+    });
   }
 
   /** Why it has no connection and can make none. */
   get failure(): Error | undefined {
     return this.connections.size === 0 ? this.control.creationFailure : undefined;
+  }
+
+  /** Forgets a failure that is not the host's present state. With no callers, nothing else would. */
+  retry(): void {
+    if (this.host.refusal === undefined && now() - this.#failedAt > 1000) this.control.forgive();
   }
 
   /** Gets a connection ready if it has none, with no caller waiting for the login. */

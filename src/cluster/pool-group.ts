@@ -122,6 +122,11 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     return { total: Math.max(sum('size'), sum('lent') + covered), idle: sum('idle'), waiting: waiting - covered };
   }
 
+  /** The hosts on its routes, less those that cannot get a connection ready while another can. */
+  get hosts(): Array<Host<C>> {
+    return [...this.#members.keys()].map(({ host }) => host);
+  }
+
   /** Its open pool for a host. */
   poolOf(host: Host<C>): HostPool<C> | undefined {
     return this.#current.get(host);
@@ -144,7 +149,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
 
   assign(routes: Routes<Host<C>>): void {
     if (this.control.state !== 'open' && this.balancer.waiting === 0) return;
-    for (const host of routes.keys()) if (!this.routes.has(host)) this.#current.get(host)?.control.forgive();
+    for (const host of routes.keys()) this.#current.get(host)?.retry();
     this.routes = routes;
     const pools = [...routes.keys()].map((host) => this.#poolFor(host));
     const moving = pools.filter(({ stalled, failure }) => !stalled && failure === undefined);
