@@ -150,7 +150,7 @@ export class HostChecker<C extends EventEmitter> {
     const { host, connector } = this;
     if (host.refusal !== undefined && !connector.retryDue) return undefined;
     if (time - this.#loginAt >= this.listener.renewAfter()) return 'renew';
-    if (host.refusal !== undefined) return 'try';
+    if (host.refusal !== undefined || connector.hasOverdueLogin) return 'try';
     const idle = connector.driver.waitsForSessions && host.open === 0;
     return idle && time - this.#loginAt >= IDLE_LOGIN_INTERVAL ? 'try' : undefined;
   }

@@ -50,6 +50,7 @@ export class Connector<C extends EventEmitter> {
   #refusals = 0;
   #triedAt = -Infinity;
   #jitter = 1;
+  #loginTook = 0;
   /** Whether to leave TLS out, where that is allowed. */
   #plain: boolean;
 
@@ -78,6 +79,12 @@ export class Connector<C extends EventEmitter> {
   get progressAt(): number {
     const heard = [...this.#logins].filter(({ connection, startedAt }) => connection.heardAt > startedAt);
     return Math.max(...heard.map(({ connection }) => connection.heardAt));
+  }
+
+  /** Whether a login has been quiet for much longer than the last one took. Another would show if its path is dead. */
+  get hasOverdueLogin(): boolean {
+    const limit = Math.max(this.host.patience, 2 * this.#loginTook);
+    return [...this.#logins].some(({ connection }) => now() - connection.heardAt > limit);
   }
 
   /** Whether the pause after a failed login is over. It grows to 1 s while somebody waits, and otherwise to 30 s. */
@@ -167,6 +174,7 @@ export class Connector<C extends EventEmitter> {
 
   #accepted(startedAt: number): void {
     this.host.firstLoginAt ??= now();
+    this.#loginTook = now() - startedAt;
     // A login that began well before this one and has got nowhere since is on a dead path.
     for (const { connection, giveUp } of this.#logins) {
       if (connection.heardAt < startedAt - this.host.patience / 2) giveUp(new ClosedError('A later login overtook it'));

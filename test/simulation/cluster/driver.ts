@@ -20,7 +20,8 @@ export function driverOf(servers, observed) {
       const client = new Client(server, listener);
       process.nextTick(() => server.state !== 'crashed' && client.socket.emit('connect'));
       const logIn = () => {
-        if (server.state === 'crashed' || server.refusal) throw fault(server.state === 'crashed' ? 'lost' : server.refusal);
+        if (server.state === 'crashed' || server.refusal)
+          throw fault(server.state === 'crashed' ? 'lost' : server.refusal);
       };
       return { client, socket: client.socket, connected: client.request(logIn, server.loginTime) };
     },

@@ -1,5 +1,6 @@
 /** The servers that accept writes or did, latest timeline first. */
-export const primariesOf = (servers) => servers.filter(({ standby }) => !standby).sort((a, b) => b.timeline - a.timeline);
+export const primariesOf = (servers) =>
+  servers.filter(({ standby }) => !standby).sort((a, b) => b.timeline - a.timeline);
 
 function restore(server, thaw) {
   if (server.state === 'crashed') {
@@ -49,7 +50,8 @@ export const FAULTS = {
     world.rewound ||= server === primariesOf(world.servers)[0];
     rebuild(server, world.servers);
   },
-  list: (server, _step, { servers }) => (server.listed = !server.listed || servers.filter(({ listed }) => listed).length === 1),
+  list: (server, _step, { servers }) =>
+    (server.listed = !server.listed || servers.filter(({ listed }) => listed).length === 1),
 };
 
 /** Leaves one primary with sound replicas. Connections that were silent stay so. */
@@ -63,6 +65,7 @@ export function mend(servers) {
   for (const server of servers) if (server !== primary && !server.standby) server.upstream = primary;
   for (const server of servers) {
     const forked = server.log.at(-1) !== primary.log[server.log.length - 1];
-    if (server !== primary && (forked || server.upstream !== primary || server.recoveredTo !== undefined)) rebuild(server, servers);
+    if (server !== primary && (forked || server.upstream !== primary || server.recoveredTo !== undefined))
+      rebuild(server, servers);
   }
 }

@@ -12,9 +12,11 @@ const NOTICE = 5500;
 
 const statement = (text, run, timeOf = () => 0) => ({
   text,
-  send: (client, answer) => void client.request(() => run(client), timeOf(client)).then((result) => answer(null, result), answer),
+  send: (client, answer) =>
+    void client.request(() => run(client), timeOf(client)).then((result) => answer(null, result), answer),
 });
-const promised = (start) => new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
+const promised = (start) =>
+  new Promise((resolve, reject) => start((error, result) => (error ? reject(error) : resolve(result))));
 
 /** A real cluster on simulated servers. It records the first invariant that is broken. */
 class World {
@@ -35,7 +37,13 @@ class World {
     servers[3].listed = false;
     for (const server of servers) server.onCommit = (id) => this.#committed(server, id);
     const hosts = () => servers.filter(({ listed }) => listed).map(({ name }) => ({ host: name }));
-    const config = readPlan(DIALECT, { ...options, hosts, discoveryInterval: 700, pool: { max: 3 }, balancer: BALANCER });
+    const config = readPlan(DIALECT, {
+      ...options,
+      hosts,
+      discoveryInterval: 700,
+      pool: { max: 3 },
+      balancer: BALANCER,
+    });
     const driver = driverOf(servers, (server, observation) => this.#observed(server, observation));
     this.options = options;
     this.core = new ClusterCore(config, driver, transactions, DIALECT);
@@ -55,8 +63,16 @@ class World {
     const startedAt = performance.now();
     const call = this[kind]().catch((error) => {
       if (error.code === 'ERR_POOL_TIMEOUT' && error.phase === 'acquire') this.#checkRefusal(kind, error);
-      else if (error.fault === 'denied') this.check(this.servers.some((each) => each.refusal || each.changedAt >= startedAt - 1000), 'a caller got an old refusal');
-      else this.check(error.fault || /^ERR_POOL_(REVOKED|COMMIT_UNKNOWN)$/.test(error.code), `${kind} failed with ${error.stack}`);
+      else if (error.fault === 'denied')
+        this.check(
+          this.servers.some((each) => each.refusal || each.changedAt >= startedAt - 1000),
+          'a caller got an old refusal',
+        );
+      else
+        this.check(
+          error.fault || /^ERR_POOL_(REVOKED|COMMIT_UNKNOWN)$/.test(error.code),
+          `${kind} failed with ${error.stack}`,
+        );
       return error;
     });
     this.pending.add(call);
@@ -78,7 +94,10 @@ class World {
 
   async read(run = (read, answer) => Query.run(this.core.reader, read, answer), inspect = () => {}) {
     const sentTo = [];
-    const select = (client) => (client.server.replay(), { server: client.server, log: [...client.server.log], setting: client.setting });
+    const select = (client) => (
+      client.server.replay(),
+      { server: client.server, log: [...client.server.log], setting: client.setting }
+    );
     const { send } = statement('select', select, ({ server }) => server.queryTime);
     const checked = (client, answer) => (sentTo.push(client.server), send(client, answer));
     try {
@@ -86,7 +105,8 @@ class World {
       inspect(result);
       return result.server;
     } catch (error) {
-      const once = sentTo.length === 1 && sentTo[0].recoveredTo === undefined && sentTo[0].name !== 'a' && error.fault === 'lost';
+      const once =
+        sentTo.length === 1 && sentTo[0].recoveredTo === undefined && sentTo[0].name !== 'a' && error.fault === 'lost';
       this.check(!once || !this.options.repeatReads, 'a read that was lost on a replica was not repeated');
       throw error;
     } finally {
@@ -98,8 +118,14 @@ class World {
     const loan = await ClientLoan.borrow(this.core.reader);
     const text = `set role r${++this.#ids % 2}`;
     try {
-      await promised((answer) => loan.submit(statement(text, (client) => (client.setting = text)), answer));
-      const inspect = ({ setting }) => this.check(setting === text, 'a read was answered by a session without its settings');
+      await promised((answer) =>
+        loan.submit(
+          statement(text, (client) => (client.setting = text)),
+          answer,
+        ),
+      );
+      const inspect = ({ setting }) =>
+        this.check(setting === text, 'a read was answered by a session without its settings');
       return await this.read((read, answer) => loan.submit(read, answer), inspect);
     } finally {
       loan.release();
@@ -114,7 +140,12 @@ class World {
       const { term } = election;
       return this.read(undefined, ({ log }) => {
         const primary = this.servers.find(({ name }) => name === term.host.address.host);
-        const excused = election.term !== term || this.#leaderlessAt >= startedAt || !primary.has(id) || this.rewound;
+        // A failover may have lost the write, whether or not the cluster has heard of it yet.
+        const excused =
+          election.term !== term ||
+          this.#leaderlessAt >= startedAt ||
+          primary.timeline < this.timeline ||
+          !primary.has(id);
         this.check(excused || log.some((record) => record.id === id), 'a session did not see its write');
       });
     };
@@ -131,12 +162,17 @@ class World {
     const { send } = statement('insert', (client) => write(client, id, false));
     const checked = (client, answer) => (this.#checkNotDeposed(client.server), send(client, answer));
     try {
-      await this.db.transaction((guard) => promised((answer) => guard.submit({ text: 'insert', send: checked }, answer)));
+      await this.db.transaction((guard) =>
+        promised((answer) => guard.submit({ text: 'insert', send: checked }, answer)),
+      );
       this.check(this.#commits.has(id), 'a transaction resolved, and was never committed');
     } catch (error) {
       const { term } = this.core.topology.election;
       const primary = this.servers.find(({ name }) => name === term?.host.address.host);
-      this.check(error.code === 'ERR_POOL_COMMIT_UNKNOWN' || this.rewound || !primary?.has(id), 'a transaction rejected, and was committed');
+      this.check(
+        error.code === 'ERR_POOL_COMMIT_UNKNOWN' || this.rewound || !primary?.has(id),
+        'a transaction rejected, and was committed',
+      );
       throw error;
     }
   }
@@ -150,7 +186,8 @@ class World {
   #observed(server, { standby, timeline }) {
     if (!this.core.topology.hosts.some(({ address }) => address.host === server.name)) return;
     const claimed = this.#claims.get(server)?.timeline ?? 0;
-    if (timeline < claimed || (timeline > claimed && !standby)) this.#claims.set(server, { timeline, at: performance.now() });
+    if (timeline < claimed || (timeline > claimed && !standby))
+      this.#claims.set(server, { timeline, at: performance.now() });
   }
 
   #isDeposed(server) {
@@ -162,7 +199,8 @@ class World {
   }
 
   #checkRefusal(kind, error) {
-    const isSound = (server) => server.listed && server.state === 'up' && !server.refusal && performance.now() - server.changedAt > NOTICE;
+    const isSound = (server) =>
+      server.listed && server.state === 'up' && !server.refusal && performance.now() - server.changedAt > NOTICE;
     const [primary] = primariesOf(this.servers);
     const writes = isSound(primary) && !primary.readOnly && !this.#isDeposed(primary) && !this.rewound;
     const plain = (kind === 'read' || kind === 'borrow') && !this.options.readYourWrites && !this.options.maxLag;
@@ -218,9 +256,14 @@ export async function simulateCluster({ seed, warm, options, steps }) {
 
     let ended = false;
     void world.db.end().then(() => (ended = true));
-    for (let waits = 0; (!ended || time.timers() > 0) && waits < 40; waits++) await advance(10 * 2 ** Math.min(waits, 7));
+    for (let waits = 0; (!ended || time.timers() > 0) && waits < 40; waits++)
+      await advance(10 * 2 ** Math.min(waits, 7));
     assert(ended, 'end never resolved');
-    assert.deepEqual([time.timers(), servers.flatMap(({ clients }) => [...clients]).length], [0, 0], 'end left timers or connections');
+    assert.deepEqual(
+      [time.timers(), servers.flatMap(({ clients }) => [...clients]).length],
+      [0, 0],
+      'end left timers or connections',
+    );
   } finally {
     void world.db.end({ force: true });
     await time.settle();
@@ -243,7 +286,8 @@ async function checkRecovery({ servers, db }, run, advance) {
   const served = new Set();
   let wrote = false;
   for (let round = 0; round < 60 && !(wrote && served.size === servers.length - 1); round++) {
-    if (!isWhole()) await advance(Math.min(100 * 2 ** round, 1000));
+    // Logins to a host that refused them are tried again after up to 30 s.
+    if (!isWhole() || round > 8) await advance(Math.min(100 * 2 ** round, 1000));
     wrote ||= !((await run('write')) instanceof Error);
     for (let reads = 0; reads < 3; reads++) {
       const server = await run('read');
@@ -251,6 +295,8 @@ async function checkRecovery({ servers, db }, run, advance) {
     }
   }
   assert(wrote, 'writes did not return once the faults had stopped');
-  const idle = db.status().filter(({ host, role }) => role !== 'primary' && ![...served].some(({ name }) => name === host));
+  const idle = db
+    .status()
+    .filter(({ host, role }) => role !== 'primary' && ![...served].some(({ name }) => name === host));
   assert(idle.length === 0, `a replica got no reads once the faults had stopped: ${JSON.stringify(idle)}`);
 }

@@ -1,0 +1,65 @@
+import fc from 'fast-check';
+import { afterEach, expect, it, vi } from 'vitest';
+import { Election } from '../../../src/cluster/election';
+import { Endpoint } from '../../../src/cluster/endpoint';
+import { Host } from '../../../src/cluster/host';
+import { HostState } from '../../../src/cluster/host-state';
+import { Sessions } from '../../../src/cluster/sessions';
+import { SessionSettings } from '../../../src/cluster/settings';
+import { transactions } from './driver';
+import { clusterSchedules } from './schedule';
+import { simulateCluster } from './world';
+
+const explore = (numRuns) =>
+  fc.assert(fc.asyncProperty(clusterSchedules, simulateCluster), { seed: 1, numRuns, endOnFailure: true });
+
+/** Replaces a method. A spy would keep every call of thousands of schedules. */
+const undo = [];
+function plant(target, name, descriptor) {
+  const original = Object.getOwnPropertyDescriptor(target, name);
+  Object.defineProperty(target, name, typeof descriptor === 'function' ? { value: descriptor } : descriptor);
+  undo.push(() => Object.defineProperty(target, name, original));
+}
+afterEach(() => undo.splice(0).forEach((restore) => restore()));
+vi.setConfig({ testTimeout: 300_000 });
+
+it('keeps every invariant of the cluster through 600 seeded schedules', () => explore(600));
+
+const guessing = (fate) => async () => async () => fate;
+
+it.for([
+  ['writes are repeated like reads', /a write was repeated/, () => plant(Endpoint.prototype, 'isReplica', () => true)],
+  ['reads are never repeated', /was not repeated/, () => plant(Endpoint.prototype, 'isReplica', () => false)],
+  [
+    'timelines are not compared',
+    /known to be deposed|was refused|did not return/,
+    () => plant(Election.prototype, 'witness', () => {}),
+  ],
+  ['silent connections are never cut', /never settled/, () => plant(Host.prototype, 'cut', () => {})],
+  [
+    'a slow host is denied its callers',
+    /was refused while a host could serve/,
+    () =>
+      plant(HostState.prototype, 'available', {
+        get() {
+          return this.current && this.up && !this.slow && !this.failure;
+        },
+      }),
+  ],
+  ['sessions forget their writes', /did not see its write/, () => plant(Sessions.prototype, 'wrote', () => {})],
+  ['settings are not replayed', /without its settings/, () => plant(SessionSettings.prototype, 'stepsTo', () => [])],
+  [
+    'a lost COMMIT is taken to have succeeded',
+    /was never committed/,
+    () => plant(transactions, 'prepare', guessing('committed')),
+  ],
+  [
+    'a lost COMMIT is taken to have failed',
+    /committed twice|and was committed/,
+    () => plant(transactions, 'prepare', guessing('aborted')),
+  ],
+])('finds the planted bug that %s', async ([, symptom, plantBug]) => {
+  plantBug();
+  const failure = await explore(3000).catch((error) => error);
+  expect(failure?.cause.message).toMatch(symptom);
+});
