@@ -35,7 +35,7 @@ it.for([
     /known to be deposed|was refused|did not return/,
     () => plant(Election.prototype, 'witness', () => {}),
   ],
-  ['silent connections are never cut', /never settled/, () => plant(Host.prototype, 'cut', () => {})],
+  ['silent connections are never cut', /never (settled|resolved)/, () => plant(Host.prototype, 'cut', () => {})],
   [
     'a slow host is denied its callers',
     /was refused while a host could serve/,

@@ -1,4 +1,5 @@
 import { judgeCommit } from '../../../src/drivers/pg/fate';
+import { FAULTS } from './faults';
 import { Client, fault } from './servers';
 
 function positionOf(server) {
@@ -97,9 +98,14 @@ export const transactions = {
   commit: (client) =>
     client.request((server) => {
       const { xid, id } = client.transaction;
-      client.transaction = undefined;
-      server.log.push({ timeline: server.timeline, xid, id, commits: true });
-      server.onCommit(id);
+      const cut = server.cutCommit;
+      client.transaction = server.cutCommit = undefined;
+      if (cut?.when !== 'before') {
+        server.log.push({ timeline: server.timeline, xid, id, commits: true });
+        server.onCommit(id);
+      }
+      if (cut?.crash) FAULTS.crash(server);
+      else if (cut) client.break(fault('lost'));
       return true;
     }),
 };

@@ -44,6 +44,8 @@ export const FAULTS = {
     server.endRecovery();
     if (others === 'follow') for (const other of world.servers) if (other.standby) other.upstream = server;
   },
+  /** Its next COMMIT gets no answer. */
+  cutCommit: (server, step) => (server.cutCommit = step),
   demote: (server) => (server.readOnly = true),
   rebuild(server, _step, world) {
     // What was committed on its timeline is gone, and an earlier one may come back.
@@ -60,7 +62,7 @@ export function mend(servers) {
   for (const server of servers) {
     restore(server, false);
     Object.assign(server, { roundTrip: 2, loginTime: 4, queryTime: 0, listed: true, readOnly: false });
-    server.changedAt = performance.now();
+    Object.assign(server, { cutCommit: undefined, changedAt: performance.now() });
   }
   for (const server of servers) if (server !== primary && !server.standby) server.upstream = primary;
   for (const server of servers) {

@@ -30,6 +30,7 @@ const steps = fc.oneof(
   weigh(1, step('pause', { host })),
   weigh(2, step('promote', { host, others: fc.constantFrom('follow', 'stay') })),
   weigh(1, step('demote')),
+  weigh(2, step('cutCommit', { when: fc.constantFrom('before', 'after'), crash: fc.boolean() })),
   weigh(1, step('rebuild', { host })),
   weigh(1, step('list', { host })),
 );

@@ -12,6 +12,8 @@ export class Server {
   queryTime = 0;
   /** The fault with which it turns logins down. */
   refusal = undefined;
+  /** `{ when, crash }`, if its next COMMIT is to get no answer. */
+  cutCommit = undefined;
   listed = true;
   /** When something was last done to it. */
   changedAt = 0;
