@@ -34,6 +34,12 @@ export class Latency {
     return 3 * Math.min(last, Math.max(before, 2000));
   }
 
+  /** Whether its link is slower than `limit`. The wider the gap, the fewer checks it takes to show. */
+  exceeds(limit: number): boolean {
+    const [last = 0, before = 0] = this.trips.slice(-2).reverse();
+    return last > 8 * limit || Math.min(last, before) > 3 * limit || (before > 0 && this.best! > limit);
+  }
+
   /** Whether the last check suggests a slower link, which a few more would confirm. */
   isRising(window: number): boolean {
     const last = this.trips.at(-1) ?? 0;
@@ -68,10 +74,8 @@ export function findSlow<H extends { readonly latency: Latency }>(
   const slow = new Map<H, 'link' | 'queries'>();
   if (tier.length < 2 || window === Infinity) return slow;
   const measured = tier.filter(({ latency }) => latency.trips.length > 0);
-  const link = Math.min(...measured.map(({ latency }) => high(latency.trips.slice(-4))));
-  for (const host of measured) {
-    if (host.latency.trips.length > 1 && host.latency.best! > link + window) slow.set(host, 'link');
-  }
+  const link = Math.min(...measured.map(({ latency: { trips } }) => Math.max(high(trips.slice(-4)), trips.at(-1)!)));
+  for (const host of measured) if (host.latency.exceeds(link + window)) slow.set(host, 'link');
 
   const near = tier.filter((host) => !slow.has(host));
   const times = near.map(({ latency }) => latency.queries(time));
