@@ -51,8 +51,11 @@ auth_file = ${write('users.txt', '"app" "secret"\n')}
     ),
   ]);
 
-/** HAProxy, tuned for quick failover from the first of two PostgreSQL servers to the second and back. */
-export const startHaproxy = ([first, second]: readonly [Address, Address, ...Address[]]): Promise<Daemon> =>
+/** HAProxy, tuned for quick failover from the first of two PostgreSQL servers to the second and back, or `inTurn`. */
+export const startHaproxy = (
+  [first, second]: readonly [Address, Address, ...Address[]],
+  { inTurn = false } = {},
+): Promise<Daemon> =>
   startDaemon('haproxy', (port, write) => [
     '-db',
     '-f',
@@ -70,7 +73,7 @@ export const startHaproxy = ([first, second]: readonly [Address, Address, ...Add
   option pgsql-check user postgres
   default-server check inter 250ms fall 2 rise 2 on-marked-down shutdown-sessions
   server first ${LOOPBACK}:${first.port} on-marked-up shutdown-backup-sessions
-  server second ${LOOPBACK}:${second.port} backup
+  server second ${LOOPBACK}:${second.port} ${inTurn ? '' : 'backup'}
 `,
     ),
   ]);
