@@ -14,7 +14,9 @@ interface ReportedMember {
   readonly backend: Reported & Pick<PoolBackend<unknown>, 'reporter'> & { readonly creator: { failure?: Error } };
 }
 
-export const debug = createDebug('spillway:balancer');
+// Annotated, so that the published types do not need those of the package.
+export const debug: { (format: string, ...values: unknown[]): void; enabled: boolean } =
+  createDebug('spillway:balancer');
 
 /** Hears what a balancer does, for metrics. */
 export interface BalancerObserver {

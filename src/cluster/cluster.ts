@@ -94,7 +94,7 @@ const TRANSACTION_READERS: Readers<TransactionSettings> = {
 
 const cores = new WeakMap<object, ClusterCore<EventEmitter>>();
 
-/** @internal The inside of `cluster`, for the rest of the library; `undefined` if it is no cluster. */
+/** The inside of `cluster`, for the rest of the library; `undefined` if it is no cluster. */
 export function clusterCoreOf(cluster: unknown): ClusterCore<EventEmitter> | undefined {
   return cores.get(cluster as object);
 }
