@@ -11,6 +11,9 @@ import type { SessionSettings } from './settings.js';
 import type { Topology } from './topology.js';
 import { startWaitSpan } from './wait-span.js';
 
+/** How many milliseconds a borrower waits for another host's connection, before it looks at its own host again. */
+const DETOUR_PATIENCE = 250;
+
 /** What one driver's pool stands on: it lends connections for writes or for reads, from whichever host is right. */
 export class Endpoint<C extends EventEmitter> {
   readonly driver: Driver<C>;
@@ -52,18 +55,12 @@ export class Endpoint<C extends EventEmitter> {
     return this.#lend(lease);
   }
 
-  /** `hosts` are known to do for `scope`. */
-  async wait(scope: Scope | undefined, hosts?: ReadonlyArray<Host<C>>): Promise<ConnectionLease<C>> {
+  async wait(scope: Scope | undefined): Promise<ConnectionLease<C>> {
     const endSpan = this.driver.traced ? startWaitSpan(this.group.name) : undefined;
     try {
-      const lease = await (this.#isBound(scope) ? this.#waitToSee(scope!, hosts) : this.group.lease());
-      const { host, setupFailure } = lease.resource;
-      if (setupFailure !== undefined) {
-        void lease.destroy();
-        throw setupFailure.error;
-      }
-      endSpan?.(host.address);
-      return this.#lend(lease);
+      const lease = this.#accept(await (this.#isBound(scope) ? this.#waitToSee(scope!) : this.group.lease()));
+      endSpan?.(lease.resource.host.address);
+      return lease;
     } catch (error) {
       endSpan?.(undefined, error);
       throw this.#explain(error);
@@ -71,27 +68,25 @@ export class Endpoint<C extends EventEmitter> {
   }
 
   /** A connection whose session has been made like `model`. */
-  async waitLike(
-    scope: Scope | undefined,
-    model: SessionSettings,
-    hosts?: ReadonlyArray<Host<C>>,
-  ): Promise<ConnectionLease<C>> {
+  async waitLike(scope: Scope | undefined, model: SessionSettings): Promise<ConnectionLease<C>> {
     // It ends, since a new connection has no settings.
     for (;;) {
-      const lease = this.take(scope) ?? (await this.wait(scope, hosts));
-      const { client, settings } = lease.resource;
-      const steps = settings.stepsTo(model);
-      try {
-        for (const step of steps ?? []) {
-          settings.record(step);
-          await this.driver.replay(client, step.text, step.values);
-        }
-      } catch (error) {
-        this.giveBack(lease, true);
-        throw error;
-      }
-      if (steps !== undefined) return lease;
-      this.giveBack(lease, true);
+      const lease = this.take(scope) ?? (await this.wait(scope));
+      if (await this.#makeLike(lease, model)) return lease;
+    }
+  }
+
+  /**
+   * A second connection, like `model`, for a borrower whose own is on `home` and whose read has a write to see.
+   * `undefined` once `home` will do. It keeps looking at that, since borrowers may be waiting for each other's hosts.
+   */
+  async waitForDetour(scope: Scope, home: Host<C>, model: SessionSettings): Promise<ConnectionLease<C> | undefined> {
+    const { group, catchUp } = this;
+    for (const since = now(); ;) {
+      const hosts = await catchUp.findHosts(group, scope, since);
+      if (hosts.includes(home) || catchUp.satisfies(home, scope)) return undefined;
+      const lease = await group.leaseAmong(hosts, since, DETOUR_PATIENCE);
+      if (lease !== undefined && (await this.#makeLike(this.#accept(lease), model))) return lease;
     }
   }
 
@@ -143,11 +138,36 @@ export class Endpoint<C extends EventEmitter> {
     return scope !== undefined && this.group.side === 'reader' && this.sessions.needsOf(scope)?.length !== 0;
   }
 
-  #waitToSee(scope: Scope, hosts: ReadonlyArray<Host<C>> | undefined): Promise<ConnectionLease<C>> {
+  /** Lends what a pool has delivered, unless the application's own set-up of it failed. */
+  #accept(lease: ConnectionLease<C>): ConnectionLease<C> {
+    const { setupFailure } = lease.resource;
+    if (setupFailure === undefined) return this.#lend(lease);
+    void lease.destroy();
+    throw setupFailure.error;
+  }
+
+  /** Replays settings. A connection that cannot be made like `model` is destroyed. */
+  async #makeLike(lease: ConnectionLease<C>, model: SessionSettings): Promise<boolean> {
+    const { client, settings } = lease.resource;
+    const steps = settings.stepsTo(model);
+    try {
+      for (const step of steps ?? []) {
+        settings.record(step);
+        await this.driver.replay(client, step.text, step.values);
+      }
+    } catch (error) {
+      this.giveBack(lease, true);
+      throw error;
+    }
+    if (steps === undefined) this.giveBack(lease, true);
+    return steps !== undefined;
+  }
+
+  #waitToSee(scope: Scope): Promise<ConnectionLease<C>> {
     const { group } = this;
     const since = now();
     const wait = async (): Promise<ConnectionLease<C>> => {
-      let lease = hosts && (await group.leaseAmong(hosts, since));
+      let lease;
       while (lease === undefined)
         lease = await group.leaseAmong(await this.catchUp.findHosts(group, scope, since), since);
       return lease;

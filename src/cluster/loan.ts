@@ -153,10 +153,9 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
   async #reachWrites(scope: Scope, free: boolean): Promise<void> {
     const { endpoint } = this;
     const { host, settings } = (this.#detour ?? this.#home).resource;
-    const hosts = await endpoint.catchUp.findHosts(endpoint.group, scope, now(), free ? undefined : (host as Host<C>));
-    if (hosts.includes(host as Host<C>)) return;
-    const lease = await endpoint.waitLike(scope, settings, hosts);
-    this.#detour = this.#take(lease);
+    if (!free) return void (await endpoint.catchUp.findHosts(endpoint.group, scope, now(), host as Host<C>));
+    const lease = await endpoint.waitForDetour(scope, host as Host<C>, settings);
+    if (lease !== undefined) this.#detour = this.#take(lease);
   }
 
   #run(statement: Statement<C>, scope: Scope | undefined, first: boolean, finish: Answer): void {

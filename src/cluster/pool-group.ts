@@ -197,8 +197,12 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     return lease;
   }
 
-  /** A connection from one of `hosts`, in turn. `undefined` if the routes change first, so that the choice is void. */
-  async leaseAmong(hosts: ReadonlyArray<Host<C>>, since: number): Promise<ConnectionLease<C> | undefined> {
+  /** A connection from one of `hosts`, in turn. `undefined` if the routes change first, or `patience` runs out. */
+  async leaseAmong(
+    hosts: ReadonlyArray<Host<C>>,
+    since: number,
+    patience = Infinity,
+  ): Promise<ConnectionLease<C> | undefined> {
     const pools = hosts.map((host) => this.#poolFor(host));
     pools.push(...pools.splice(0, this.#turn++ % pools.length));
     const { pool, control } = pools.find((each) => each.pool.available > 0) ?? pools[0]!;
@@ -206,7 +210,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const idle = control.tryLease();
     if (idle !== undefined) return idle;
     const change = (this.#change ??= new AbortController()).signal;
-    const left = this.timeLeft(since);
+    const left = Math.min(this.timeLeft(since), patience);
     try {
       return await pool.lease({ signal: change, timeout: left === Infinity ? 0 : Math.max(1, left) });
     } catch (error) {

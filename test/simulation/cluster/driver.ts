@@ -40,7 +40,8 @@ export function driverOf(servers, observed) {
 
     position: (client) => client.request((server) => (server.replay(), positionOf(server))),
     ping: (client) => client.request(() => {}),
-    findRunning: (client, others) => client.request(() => others.filter(({ running, stranded }) => running && !stranded)),
+    findRunning: (client, others) =>
+      client.request(() => others.filter(({ running, stranded }) => running && !stranded)),
     replay: (client, text) => client.request(() => (client.setting = text)),
     isBusy: (client) => client.requests.length > 0,
     whenIdle: (client, action) => client.once('drain', action),

@@ -64,10 +64,8 @@ export function mend(servers) {
     Object.assign(server, { roundTrip: 2, loginTime: 4, queryTime: 0, listed: true, readOnly: false });
     Object.assign(server, { cutCommit: undefined, changedAt: performance.now() });
   }
-  for (const server of servers) if (server !== primary && !server.standby) server.upstream = primary;
   for (const server of servers) {
     const forked = server.log.at(-1) !== primary.log[server.log.length - 1];
-    if (server !== primary && (forked || server.upstream !== primary || server.recoveredTo !== undefined))
-      rebuild(server, servers);
+    if (server !== primary && (forked || server.upstream !== primary)) rebuild(server, servers);
   }
 }
