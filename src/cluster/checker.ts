@@ -27,6 +27,8 @@ export interface CheckListener<C> {
   urgent(): boolean;
   /** After how many milliseconds to connect anew, since the name may have moved to a primary. */
   renewAfter(): number;
+  /** Whether callers are waiting for a connection to this host. */
+  awaited(): boolean;
   /** A pooled connection, for when the checks can have none of their own. */
   borrow(): Promise<Lease<Connection<C>> | undefined>;
 }
@@ -47,6 +49,10 @@ export class HostChecker<C extends EventEmitter> {
   #stopTimer: (() => void) | undefined;
   #stopped = true;
   #prompted = false;
+  /** Whether it has left its place on the server to a caller, who has yet to take it. */
+  #yielding = false;
+  /** When it last held that place, or had a login under way that might take it. */
+  #inTheWayAt = -Infinity;
   /** Each hears whether a check passed: the one that is running, or the one after it. */
   #listeners: Array<(passed: boolean) => void> = [];
   #nextListeners: Array<(passed: boolean) => void> = [];
@@ -72,9 +78,13 @@ export class HostChecker<C extends EventEmitter> {
     this.#stopped = true;
     this.#running = false;
     this.#stopTimer?.();
+    for (const listener of [...this.#listeners.splice(0), ...this.#nextListeners.splice(0)]) listener(false);
+    await this.#disconnect();
+  }
+
+  async #disconnect(): Promise<void> {
     const reason = new ClosedError('The checks have stopped');
     for (const login of this.#logins.keys()) login.abort(reason);
-    for (const listener of [...this.#listeners.splice(0), ...this.#nextListeners.splice(0)]) listener(false);
     const asked = [...this.#questions.keys()].filter((each) => each !== this.#connection);
     for (const connection of asked) this.#withdraw(connection);
     this.#questions.clear();
@@ -125,6 +135,7 @@ export class HostChecker<C extends EventEmitter> {
     const { host } = this;
     const { checkTimeout, revokeAfter } = this.config.policy;
     const time = (this.#startedAt = now());
+    if (this.#makesRoom()) return this.#schedule(URGENT_INTERVAL);
     this.#running = true;
     this.#prompted = false;
     this.#listeners.push(...this.#nextListeners.splice(0));
@@ -144,6 +155,24 @@ export class HostChecker<C extends EventEmitter> {
     const last = Math.max(this.#loginAt, since, this.connector.progressAt);
     if (time - last >= Math.max(spacing, checkTimeout * 0.9)) void this.#logIn('check');
     if (this.#questions.size === 0) void this.#askThroughPool();
+  }
+
+  /** The checks must not hold the last connection that a server allows, while callers have none. */
+  #makesRoom(): boolean {
+    const { host, connector } = this;
+    const { refusal } = host;
+    const needed = refusal === undefined ? this.#yielding : refusal.fault === 'full';
+    if (!needed || host.open > 0 || !this.listener.awaited()) return (this.#yielding = false);
+    if (this.#connection !== undefined) {
+      this.#yielding = true;
+      this.#inTheWayAt = host.madeRoomAt = now();
+      void this.#disconnect().then(() => connector.forgetRefusal());
+    } else if (this.#yielding) {
+      if (connector.lingers) this.#inTheWayAt = now();
+      // The time that a caller's login has lost to ours does not count against its deadline.
+      if (refusal !== undefined && refusal.askedAt <= this.#inTheWayAt) host.madeRoomAt = refusal.at;
+    }
+    return this.#yielding;
   }
 
   #reasonToLogIn(time: number): 'renew' | 'try' | undefined {

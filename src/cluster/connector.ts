@@ -75,6 +75,11 @@ export class Connector<C extends EventEmitter> {
     return this.#logins.size > 0 && (this.#password?.pending ?? 0) >= this.#logins.size;
   }
 
+  /** Whether a login that was given up may yet take a place on the server. */
+  get lingers(): boolean {
+    return this.#lingering.size > 0;
+  }
+
   /** When a login that is under way last got a byte. */
   get progressAt(): number {
     const heard = [...this.#logins].filter(({ connection, startedAt }) => connection.heardAt > startedAt);
@@ -99,11 +104,16 @@ export class Connector<C extends EventEmitter> {
     const { host, driver } = this;
     if (host.refusal !== undefined && !isLoss(host.refusal.fault) && !this.retryDue) throw host.refusal.error;
     const startedAt = (this.#triedAt = now());
+    let askedAt = startedAt;
+    const reached = (): void => {
+      host.reached = true;
+      askedAt = now();
+    };
     try {
       const plain = this.#plain;
-      const connection = await this.#logIn(options, plain, signal).catch((error: unknown) => {
+      const connection = await this.#logIn(options, plain, signal, reached).catch((error: unknown) => {
         if (!this.config.tlsFallback || driver.classify(error) !== 'denied') throw error;
-        return this.#logIn(options, !plain, signal).catch((second: unknown) => {
+        return this.#logIn(options, !plain, signal, reached).catch((second: unknown) => {
           // A server that has TLS gives its real reason there.
           const [withTls, without] = plain ? [second, error] : [error, second];
           throw NO_TLS.test(toError(withTls).message) ? without : withTls;
@@ -113,9 +123,17 @@ export class Connector<C extends EventEmitter> {
       return connection;
     } catch (thrown) {
       const error = toError(thrown);
-      if (!signal.aborted && !(error instanceof ClosedError)) this.#refused(error, startedAt);
+      if (!signal.aborted && !(error instanceof ClosedError)) this.#refused(error, startedAt, askedAt);
       throw error;
     }
+  }
+
+  /** The last failed login says nothing of the next. */
+  forgetRefusal(): void {
+    if (this.host.refusal === undefined) return;
+    this.host.refusal = undefined;
+    this.#refusals = 0;
+    this.listener.loginsChanged();
   }
 
   /** Ends a connection politely, and by force after `grace` milliseconds. */
@@ -179,24 +197,26 @@ export class Connector<C extends EventEmitter> {
     for (const { connection, giveUp } of this.#logins) {
       if (connection.heardAt < startedAt - this.host.patience / 2) giveUp(new ClosedError('A later login overtook it'));
     }
-    if (this.host.refusal === undefined) return;
-    this.host.refusal = undefined;
-    this.#refusals = 0;
-    this.listener.loginsChanged();
+    this.forgetRefusal();
   }
 
-  #refused(error: Error, startedAt: number): void {
+  #refused(error: Error, startedAt: number, askedAt: number): void {
     const fault = error instanceof TimeoutError ? 'lost' : this.driver.classify(error);
     const last = this.host.refusal;
     // Logins that were refused side by side count as one, and those to a host that is away as none.
     if (last === undefined || isLoss(last.fault) !== isLoss(fault)) this.#refusals = 1;
     else if (last.at <= startedAt) this.#refusals++;
     this.#jitter = 1 + Math.random() / 5;
-    this.host.refusal = { error, fault, at: now() };
+    this.host.refusal = { error, fault, askedAt, at: now() };
     this.listener.loginsChanged();
   }
 
-  #logIn({ settings, timeout, own }: LoginOptions, plain: boolean, signal: AbortSignal): Promise<Connection<C>> {
+  #logIn(
+    { settings, timeout, own }: LoginOptions,
+    plain: boolean,
+    signal: AbortSignal,
+    reached: () => void,
+  ): Promise<Connection<C>> {
     const { host, driver } = this;
     const connection = new Connection<C>(host, this.listener.revived);
     const startedAt = connection.heardAt;
@@ -231,7 +251,7 @@ export class Connector<C extends EventEmitter> {
           connection,
         );
         connection.attach(attempt.client, attempt.socket);
-        attempt.socket.once('connect', () => (host.reached = true));
+        attempt.socket.once('connect', reached);
         if (reasonToStop !== undefined) this.cut(connection, reasonToStop);
         await attempt.connected;
         connection.openedAt = now();

@@ -12,6 +12,8 @@ export interface HostReport {
   /** What keeps it from serving them, if that is an error. */
   readonly error: Error | undefined;
   readonly refusal: Refusal | undefined;
+  /** Whether its first login is getting somewhere, however slowly. */
+  readonly starting: boolean;
   readonly foreign: boolean;
   /** Its lag in milliseconds, if that is too much. */
   readonly behind: number | undefined;
@@ -42,15 +44,17 @@ export function explainAbsence(side: 'writer' | 'reader', hosts: readonly HostRe
   return new UnavailableError(`${headline}. ${list.join('; ') || 'The hosts function has not answered'}`, reasons);
 }
 
+export const isDenial = (refusal: Refusal | undefined): refusal is Refusal =>
+  refusal?.fault === 'denied' || refusal?.fault === 'query';
+
 /**
- * The driver's error, if a host has turned down a login since callers began to wait and none other can serve them.
+ * The driver's error, if a host has turned down a login made since callers began to wait, and none other can serve them.
  * No promotion mends that. A full or unreachable server is worth waiting for.
  */
 export function findDenial(hosts: readonly HostReport[], waitingSince: number): Error | undefined {
   const routed = hosts.filter((host) => host.routed);
   const relevant = routed.length > 0 ? routed : hosts;
-  if (relevant.some(({ error }) => error === undefined)) return undefined;
-  const isFinal = (refusal: Refusal | undefined): boolean =>
-    refusal !== undefined && refusal.at >= waitingSince && (refusal.fault === 'denied' || refusal.fault === 'query');
-  return relevant.find(({ refusal }) => isFinal(refusal))?.refusal!.error;
+  if (relevant.some(({ error, starting }) => error === undefined || starting)) return undefined;
+  const denials = relevant.flatMap(({ refusal }) => (isDenial(refusal) ? [refusal] : []));
+  return denials.every(({ askedAt }) => askedAt >= waitingSince) ? denials[0]?.error : undefined;
 }

@@ -14,6 +14,8 @@ export interface HealthPolicy {
 export interface Refusal {
   readonly error: Error;
   readonly fault: Fault;
+  /** When it reached the server, and when it was over. */
+  readonly askedAt: number;
   readonly at: number;
 }
 
@@ -57,6 +59,8 @@ export class HostState {
   refusal: Refusal | undefined;
   /** When its first login since the cluster last slept was complete. */
   firstLoginAt: number | undefined;
+  /** When the checks last gave up their connection, to make room on the server for a caller's. */
+  madeRoomAt = -Infinity;
   /** How many connections the pools have to it. */
   open = 0;
 

@@ -19,6 +19,7 @@ export interface HostListener<C extends EventEmitter> {
   readonly urgent: boolean;
   /** As that of `CheckListener`. */
   renewAfter(host: Host<C>): number;
+  isAwaited(host: Host<C>): boolean;
   borrow(host: Host<C>): Promise<Lease<Connection<C>> | undefined>;
   /** What is known of the host has changed. */
   changed(host: Host<C>, news?: { observed?: Observation; turned?: boolean; loginsWork?: boolean }): void;
@@ -67,6 +68,7 @@ export class Host<C extends EventEmitter> extends HostState {
       },
       urgent: () => listener.urgent,
       renewAfter: () => listener.renewAfter(this),
+      awaited: () => listener.isAwaited(this),
       borrow: () => listener.borrow(this),
     });
   }

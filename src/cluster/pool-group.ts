@@ -27,7 +27,7 @@ export interface GroupListener<C extends EventEmitter> {
   /** When the first caller could have been served. */
   readonly readyAt: number;
   /** When a host that has yet to be heard from last moved toward that. */
-  readonly startProgressAt: number;
+  startProgressAt(waitingSince: number): number;
   confirms(host: Host<C>, observation: Observation): boolean;
   absence(group: PoolGroup<C>): Error;
   /** The error for its callers now, if waiting is pointless. */
@@ -90,14 +90,19 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
    * runs from the last sign that a connection is coming: one was given back, or a live host is at work on one.
    */
   get progressAt(): number {
-    const { readyAt, startProgressAt } = this.cluster;
+    const { readyAt } = this.cluster;
     if (this.config.acquisitionTimeout !== undefined) return readyAt;
     const signs = [...this.#members.keys()].map(({ host, connections, returnedAt, control }) => {
       if ([...connections].some(({ client }) => host.driver.isBusy(client))) return now();
       const heard = [...connections].map(({ heardAt }) => heardAt);
-      return Math.max(returnedAt, ...heard, control.creationFailure ? -Infinity : host.connector.progressAt);
+      return Math.max(
+        returnedAt,
+        host.madeRoomAt,
+        ...heard,
+        control.creationFailure ? -Infinity : host.connector.progressAt,
+      );
     });
-    return Math.max(readyAt, startProgressAt, ...signs);
+    return Math.max(readyAt, this.cluster.startProgressAt(this.waitingSince), ...signs);
   }
 
   get state(): PoolState {
@@ -221,8 +226,12 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
 
   /** The milliseconds that are left to a caller who has been waiting since a time, for a connection or else for a host. */
   timeLeft(since: number, forConnection = true): number {
-    const { readyAt, startProgressAt } = this.cluster;
-    return Math.max(since, forConnection ? this.progressAt : Math.max(readyAt, startProgressAt)) + this.timeout - now();
+    const { cluster } = this;
+    return (
+      Math.max(since, forConnection ? this.progressAt : Math.max(cluster.readyAt, cluster.startProgressAt(since))) +
+      this.timeout -
+      now()
+    );
   }
 
   closedError(): ClosedError {

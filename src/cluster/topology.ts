@@ -3,7 +3,7 @@ import createDebug from 'debug';
 import { backgroundTimer, now } from '../base/clock.js';
 import { inBackground } from '../base/context.js';
 import { messageOf, UnavailableError } from '../base/errors.js';
-import { explainAbsence, findDenial, isContested, type HostReport } from './diagnosis.js';
+import { explainAbsence, findDenial, isContested, isDenial, type HostReport } from './diagnosis.js';
 import { Discovery } from './discovery.js';
 import type { Driver, Observation } from './driver.js';
 import { Election, type Term } from './election.js';
@@ -100,10 +100,16 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     return [...this.groups].some((group) => group.balancer.waiting > 0 && group.routes.size === 0);
   }
 
-  get startProgressAt(): number {
-    const unheard = this.hosts.filter((host) => !host.current && host.refusal === undefined);
-    // A first login is progress. Further ones, to a host that answers nothing else, are not.
-    return Math.max(...unheard.map((host) => host.firstLoginAt ?? host.connector.progressAt));
+  startProgressAt(waitingSince: number): number {
+    const signs = this.hosts.map(({ firstLoginAt, refusal, connector }) => {
+      // A first login is progress. Further ones, to a host that answers nothing else, are not.
+      if (firstLoginAt !== undefined || refusal === undefined) return firstLoginAt ?? connector.progressAt;
+      // Callers are owed one login of their own.
+      return isDenial(refusal) && refusal.askedAt < waitingSince
+        ? Math.max(refusal.at, connector.progressAt)
+        : -Infinity;
+    });
+    return Math.max(...signs);
   }
 
   addGroup(name: string, side: Side, config: EndpointConfig): PoolGroup<C> {
@@ -184,6 +190,11 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     if (!this.leaderless) return Infinity;
     const likely = host === (this.election.term?.host ?? host);
     return likely && this.urgent ? Math.min(this.config.policy.checkInterval, 500) : 5000;
+  }
+
+  isAwaited(host: Host<C>): boolean {
+    const waits = (group: PoolGroup<C>): boolean => group.balancer.waiting + group.particular > 0;
+    return [...this.groups].some((group) => waits(group) && group.prefers(host));
   }
 
   async borrow(host: Host<C>): Promise<ConnectionLease<C> | undefined> {
@@ -376,7 +387,18 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       const [routed, lag = 0] = [group.routes.has(host), this.lagOf(host)];
       const error = routed ? group.poolOf(host)?.failure : host.available ? undefined : host.failure;
       const [role, foreign] = [this.election.roleOf(host), this.election.isForeign(host)];
-      return { name, role, routed, error, refusal, foreign, behind: lag > this.config.maxLag ? lag : undefined };
+      const starting =
+        !host.current && refusal === undefined && (host.firstLoginAt ?? host.connector.progressAt) > -Infinity;
+      return {
+        name,
+        role,
+        routed,
+        error,
+        refusal,
+        starting,
+        foreign,
+        behind: lag > this.config.maxLag ? lag : undefined,
+      };
     });
   }
 }

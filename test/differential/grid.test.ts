@@ -13,7 +13,8 @@ const LOGINS = {
     await warmUp(context).finally(() => context.proxies.forEach((proxy) => proxy.refuse()));
   },
   'refused for the password after the first': async (context) => {
-    await warmUp(context).finally(() => context.admin(context.driver.setPassword(context.user, 'changed')));
+    const connection = await context.driver.connect(context.pool);
+    await context.admin(context.driver.setPassword(context.user, 'changed')).finally(() => connection.release());
   },
   'refused at first': async (context) => {
     await warmUp(context).catch(() => {});
@@ -54,7 +55,7 @@ const CELLS = [
     logins: ['accepted'],
     hosts: ['a dead and a silent replica'],
   }),
-  ...cross({ roundTrip: [0], loginTime: [8000], logins: ['accepted'], hosts: Object.keys(HOSTS) }),
+  ...cross({ roundTrip: [0], loginTime: [6000], logins: ['accepted'], hosts: Object.keys(HOSTS) }),
 ].map((cell, index) => ({ ...cell, index }));
 
 const OPEN = {
@@ -120,12 +121,11 @@ describe.concurrent.each(drivers)('$name', (driver) => {
       const run = (open) => runCell(driver, fleet.servers, cell, open);
       const [theirs, ours] = await Promise.all([run(OPEN.driver), run(OPEN.spillway)]);
       const succeeded = Object.keys(theirs).filter((name) => !theirs[name].error);
-      // Or the comparison would be empty: only the program that needs a second login may fail on the driver's pool.
-      const { 'two queries at once': second, ...rest } = theirs;
-      expect(
-        Object.values(logins === 'accepted' ? { second, ...rest } : rest).filter(({ error }) => error),
-        'baseline',
-      ).toEqual([]);
+      // The comparison must not be empty. Where logins are refused, a program that needs a new one fails on either pool.
+      const needed = logins === 'accepted' ? Object.keys(programs).length : 1;
+      expect(succeeded.filter((name) => name in programs).length, JSON.stringify(theirs)).toBeGreaterThanOrEqual(
+        needed,
+      );
       const pick = (outcomes) => Object.fromEntries(succeeded.map((name) => [name, outcomes[name]]));
       expect(pick(ours)).toEqual(pick(theirs));
     });
