@@ -147,7 +147,8 @@ export const pgDriver: Driver<Client> = {
       .on('notice', (notice) => codeOf(notice) === '57P02' && listener.crashedBeside())
       .on('parameterStatus', (message) => !state.parameters[31] && state.parameters.push(message))
       .on('readyForQuery', ({ status }: { status: string }) => (state.inTransaction = status !== 'I'));
-    const connect = login.own ? untraced(client, 'connect') : client.connect.bind(client);
+    // A login belongs to no caller, so its span would be a trace of its own.
+    const connect = untraced(client, 'connect');
     // With a callback, as pg.Pool calls it, for a `Client` of the application's. That may answer in either way.
     const connected = new Promise((resolve, reject) => {
       const returned: unknown = connect((error: Error | null) => (error ? reject(error) : resolve(client)));

@@ -76,6 +76,11 @@ class ClusterClient extends Base {
     return callback === undefined ? ended : undefined;
   }
 
+  /** A `pg.Pool` calls these at each loan. They would pile up listeners on the socket that is never opened. */
+  ref(): void {}
+
+  unref(): void {}
+
   getTransactionStatus(): string | null {
     const { client } = this.#held;
     return client ? (client.getTransactionStatus?.() ?? (pgDriver.inTransaction(client) ? 'T' : 'I')) : null;

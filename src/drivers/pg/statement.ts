@@ -6,6 +6,8 @@ type Config = QueryConfig & { callback?: Answer; query_timeout?: number };
 
 /** The `query` of the client's class, past the one that `intercept` gives the client itself. */
 export function sendQuery(client: Client, ...args: unknown[]): unknown {
+  // Instrumentation looks for the callback in the last argument.
+  while (args.length > 1 && args.at(-1) === undefined) args.pop();
   return (Object.getPrototypeOf(client).query as AnyQuery).apply(client, args);
 }
 
