@@ -96,6 +96,26 @@ it('follows a cluster through a promotion', async () => {
   expect(read('spillway_failovers_total', '"shop/writer"')).toBe(1);
 });
 
+it("reports each host's latency, hedges and cancellations", async () => {
+  const { servers, url } = await serversFor(postgres, { replicas: 1 });
+  servers[1].proxy.delay(40);
+  const { db, where } = clusterOf(postgres, url(), { balancer: { checkTimeout: 30_000 } });
+  const { scrape } = await exported(db);
+  const byHost = async (metric) => {
+    const read = await scrape();
+    return db.status().map(({ name }) => read(`spillway_${metric}`, `spillway_member_name="${name}"`));
+  };
+  await expect.poll(() => where(db.reader)).toBe('db2');
+  await expect.poll(() => byHost('member_latency')).toSatisfy(([near, far]) => near < far && far > 0.03 && far < 5);
+  const before = [await byHost('hedges_total'), await byHost('cancellations_total')];
+
+  servers[1].proxy.freeze();
+  expect(await where(db.reader)).toBe('db1');
+  const after = [await byHost('hedges_total'), await byHost('cancellations_total')];
+  expect(after).toEqual(before.map(([primary, replica]) => [primary, replica + 1]));
+  expect(after.map(([primary]) => primary)).toEqual([0, 0]);
+});
+
 it('refuses what it cannot instrument', () => {
   expect(() => instrument({})).toThrow('must be a Pool, a Balancer or a cluster');
   expect(() => instrument(server().pool, new MeterProvider())).toThrow('getMeter');
