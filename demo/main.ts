@@ -28,8 +28,8 @@ function show(entry: Entry): void {
 }
 
 try {
-  console.log('Starting PostgreSQL: a primary (db1) and two streaming replicas (db2, db3)…');
-  const fleet = await startPostgres({ sandbox });
+  console.log('Starting PostgreSQL: a primary (db1) and two synchronous replicas (db2, db3) that replay 5 ms late…');
+  const fleet = await startPostgres({ sandbox, synchronous: true, applyDelay: 5 });
   console.log('Each line counts the queries answered in half a second. ">>" is what is done to a server.');
   const heading = cells(fleet.servers.map((server) => server.name));
   console.log(`\n${'reads'.padStart(14)}${'writes'.padStart(19)}\n   time${heading}   ${heading}`);
@@ -37,9 +37,10 @@ try {
   const { summary } = run;
   console.log(`
 Failed reads:           ${summary.failedReads} of ${summary.reads}
-Failed writes:          ${summary.failedWrites} of ${summary.writes}
-Writes cut in flight:   ${summary.writesInFlight}, as db1 crashed; those are never repeated
-Doubled or misrouted:   ${summary.misdirected}
+Stale reads:            ${summary.staleReads} of ${summary.readBacks}, each just after its own write
+Failed transactions:    ${summary.failedTransactions} of ${summary.transactions}, though db1 crashed before it answered a COMMIT
+Doubled transactions:   ${summary.doubled}
+Lost transactions:      ${summary.lost}
 Left hanging:           ${summary.hanging}
 Longest stall (read):   ${seconds(summary.longestStall)}
 Time to fail back:      db2 was in use ${summary.failBack.map((ms) => seconds(ms)).join(' and ')} after its two returns

@@ -22,7 +22,8 @@ const story = ([db1, db2, db3]: Trio): Step[] => [
   [4, 'db2 returns', () => db2.proxy.restore()],
   [6.5, 'db2 freezes', () => db2.proxy.freeze()],
   [10.5, 'db2 returns', () => db2.proxy.restore()],
-  [14, 'db1 crashes', () => db1.proxy.crash()],
+  // At the worst moment: it has carried out a COMMIT, and not yet said so.
+  [14, 'db1 crashes', () => db1.proxy.cutAt('COMMIT', 'after').then(() => db1.proxy.crash())],
   [15.5, 'db2 is promoted', () => db2.promote().then(() => db3.follow(db2))],
   [18, 'db1 returns, writable', () => db1.proxy.restore()],
   [21],
@@ -52,7 +53,13 @@ export async function runScenario(fleet: Fleet, show: (entry: Entry) => void) {
   }
 
   const reads = startLoad(shop.read, { workers: 8, pause: 10 });
-  const writes = startLoad(shop.write, { workers: 2, pause: 10 });
+  const readBacks: boolean[] = [];
+  const save = async (id: number): Promise<string> => {
+    const { server, seen } = await shop.save(id);
+    readBacks.push(seen);
+    return server;
+  };
+  const writes = startLoad(save, { workers: 3, pause: 10 });
   const counted = { reads: 0, writes: 0 };
   const ticker = setInterval(() => {
     note({
@@ -73,23 +80,27 @@ export async function runScenario(fleet: Fleet, show: (entry: Entry) => void) {
 
   const timesOf = (fault: string): number[] =>
     log.filter((entry) => entry.kind === 'fault' && entry.text === fault).map((entry) => entry.at + start);
-  const [crash, promotion] = [timesOf('db1 crashes')[0]!, timesOf('db2 is promoted')[0]!];
-  // The crash reaches the client a moment after it happens, and a write sent in that moment is in flight too.
-  const inFlight = failures(writes.results).filter(({ sent, at }) => sent < crash + 100 && at > crash);
-  const [row] = await servers[1].admin('select count(*) - count(distinct id) as twice from items');
-  const twice = Number(row!.twice);
-  const summary = {
-    reads: reads.results.length,
+  const promotion = timesOf('db2 is promoted')[0]!;
+  // The new primary's table is the judge of what was committed.
+  const rows = await servers[1].admin('select id::int, count(*)::int as copies from items group by id');
+  const ids = new Set(rows.map(({ id }) => id));
+  const faults = {
     failedReads: failures(reads.results).length,
-    writes: writes.results.length,
-    writesInFlight: inFlight.length,
-    failedWrites: failures(writes.results).length - inFlight.length,
-    misdirected: twice + writes.results.filter(({ server, sent }) => server === 'db1' && sent > promotion).length,
+    staleReads: readBacks.filter((seen) => !seen).length,
+    failedTransactions: failures(writes.results).length,
+    doubled: rows.filter(({ copies }) => copies !== 1).length,
+    lost: writes.results.filter(({ error, number }) => !error && !ids.has(number)).length,
     hanging,
+  };
+  const summary = {
+    ...faults,
+    reads: reads.results.length,
+    readBacks: readBacks.length,
+    transactions: writes.results.length,
     longestStall: slowest(reads.results),
     failBack: timesOf('db2 returns').map((at) => timeToServe(reads.results, 'db2', at)),
     resume: timeToServe(writes.results, 'db2', promotion),
   };
-  const faults = summary.failedReads + summary.failedWrites + summary.misdirected + hanging;
-  return { names, log, summary, passed: faults === 0 && [...summary.failBack, summary.resume].every(Number.isFinite) };
+  const recovered = [...summary.failBack, summary.resume].every(Number.isFinite);
+  return { names, log, summary, passed: recovered && Object.values(faults).every((count) => count === 0) };
 }

@@ -13,11 +13,17 @@ export function openShop(url: string) {
       return rows[0].server;
     },
 
-    /** Goes to the current primary, and waits for a promotion if there is none. It is never repeated. */
-    async write(id: number): Promise<string> {
-      const sql = `insert into items values ($1) returning current_setting('cluster_name') as server`;
-      const { rows } = await db.writer.query(sql, [id]);
-      return rows[0].server;
+    /** Saves an item and reads it back. Gives the server that saved it, and whether the read saw it. */
+    save(id: number): Promise<{ server: string; seen: boolean }> {
+      return db.session(async () => {
+        // Waits for a promotion if there is no primary, and runs again only if it is certain that nothing was committed.
+        const saved = await db.transaction((client) =>
+          client.query(`insert into items values ($1) returning current_setting('cluster_name') as server`, [id]),
+        );
+        // In a session, this goes to a host that has the write.
+        const found = await db.reader.query('select from items where id = $1', [id]);
+        return { server: saved.rows[0].server, seen: found.rows.length > 0 };
+      });
     },
   };
 }

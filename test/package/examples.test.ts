@@ -57,6 +57,9 @@ it('runs the demo to its end with no failed query, and leaves nothing', async ()
     'down db2, up db2, down db2, up db2, down db1, primary db2, up db1',
   );
   expect(demo.output).toMatch(/Failed reads: +0 of \d{3}/);
+  expect(demo.output).toMatch(/Stale reads: +0 of \d{3}/);
+  expect(demo.output).toMatch(/Failed transactions: +0 of \d{3}/);
+  expect(demo.output).toMatch(/Doubled transactions: +0\nLost transactions: +0\n/);
   expect([code, await left()]).toEqual([0, []]);
 });
 
