@@ -96,7 +96,7 @@ export class Connector<C extends EventEmitter> {
   get retryDue(): boolean {
     const growth = 2 ** (this.#refusals - 1);
     const pause = this.listener.wanted() ? Math.min(100 * growth, 1000) : Math.min(4000 * growth, 30_000);
-    return now() - this.#triedAt >= pause * this.#jitter;
+    return now() - this.#triedAt >= pause * this.#jitter && this.#password?.resting !== true;
   }
 
   /** While the server is turning logins down, most calls get its last error without troubling it. */

@@ -12,7 +12,7 @@ export interface HostReport {
   /** What keeps it from serving them, if that is an error. */
   readonly error: Error | undefined;
   readonly refusal: Refusal | undefined;
-  /** Whether its first login is getting somewhere, however slowly. */
+  /** Whether its first login is getting somewhere, however slowly, or may yet. */
   readonly starting: boolean;
   readonly foreign: boolean;
   /** Its lag in milliseconds, if that is too much. */

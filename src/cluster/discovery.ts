@@ -1,6 +1,5 @@
-import { backgroundTimer, now } from '../base/clock.js';
-import { messageOf, toError } from '../base/errors.js';
-import { withDeadline } from '../base/hooks.js';
+import { backgroundTimer, fairTimer, formatSpan, now } from '../base/clock.js';
+import { messageOf, TimeoutError, toError } from '../base/errors.js';
 import type { HostAddress } from './options.js';
 
 /** How many milliseconds a `hosts` function has before it is asked again. A later answer still counts. */
@@ -21,7 +20,8 @@ export class Discovery {
   #timer: NodeJS.Timeout | undefined;
   #askedAt = -Infinity;
   #answeredAt = -Infinity;
-  #asking = false;
+  /** Ends the deadline of the call that is under way. */
+  #stopWaiting: (() => void) | undefined;
   #stopped = true;
 
   constructor(
@@ -39,6 +39,8 @@ export class Discovery {
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
+    this.#stopWaiting?.();
+    this.#stopWaiting = undefined;
   }
 
   /** There is no primary, or no list. */
@@ -48,29 +50,33 @@ export class Discovery {
 
   /** Asks once `spacing` milliseconds have passed since the last call. */
   #askWithin(spacing: number): void {
-    if (this.#asking || this.#stopped) return;
+    if (this.#stopWaiting !== undefined || this.#stopped) return;
     clearTimeout(this.#timer);
     const delay = Math.max(0, this.#askedAt + spacing - now());
-    this.#timer = backgroundTimer(() => void this.#ask(), delay);
+    this.#timer = backgroundTimer(() => this.#ask(), delay);
   }
 
-  async #ask(): Promise<void> {
+  #ask(): void {
     const askedAt = (this.#askedAt = now());
-    this.#asking = true;
-    const answered = this.discover().then((hosts) => {
-      if (this.#stopped || askedAt < this.#answeredAt) return;
-      this.#answeredAt = askedAt;
-      this.failure = undefined;
-      this.listener.found(hosts);
-    });
-    try {
-      await withDeadline(answered, { owner: 'The hosts function', phase: 'check', timeout: TIMEOUT });
-    } catch (thrown) {
-      if (!this.#stopped) this.#fail(toError(thrown));
-    }
-    this.#asking = false;
-    if (this.listener.searching()) this.#askWithin(Math.min(this.interval, 1000));
-    else this.#askWithin(this.interval * (0.9 + Math.random() / 10));
+    const conclude = (error?: Error): void => {
+      if (this.#stopWaiting !== stopWaiting) return;
+      stopWaiting();
+      this.#stopWaiting = undefined;
+      if (error !== undefined) this.#fail(error);
+      if (this.listener.searching()) this.#askWithin(Math.min(this.interval, 1000));
+      else this.#askWithin(this.interval * (0.9 + Math.random() / 10));
+    };
+    const late = `The hosts function timed out after ${formatSpan(TIMEOUT)}`;
+    const stopWaiting = (this.#stopWaiting = fairTimer(() => conclude(new TimeoutError('check', late)), TIMEOUT));
+    const take = (hosts: HostAddress[]): void => {
+      if (!this.#stopped && askedAt >= this.#answeredAt) {
+        this.#answeredAt = askedAt;
+        this.failure = undefined;
+        this.listener.found(hosts);
+      }
+      conclude();
+    };
+    this.discover().then(take, (thrown: unknown) => conclude(toError(thrown)));
   }
 
   #fail(error: Error): void {

@@ -32,6 +32,12 @@ export function isRelated(server: Observation, primary: Observation): boolean {
   return family.includes(author) || sources.some((source) => source === primary.author || family.includes(source));
 }
 
+/** Whether two addresses at which a primary said these may well lead to one server. */
+export function isAlias(a: Observation, b: Observation): boolean {
+  if (a.server !== undefined) return a.server === b.server;
+  return a.timeline > 0 && a.timeline === b.timeline && a.identity === b.identity;
+}
+
 /** The rule that decides which host is the primary. It follows promotions, and never makes one. */
 export class Election<H extends Candidate> {
   primary: H | undefined;
@@ -95,7 +101,7 @@ export class Election<H extends Candidate> {
     const writable = eligible.filter((host) => host.observation!.writable);
     const candidates = writable.length > 0 ? writable : eligible;
     this.primary = this.multiPrimary ? pickBest(candidates) : this.#pickOnly(candidates, hosts);
-    this.#follow();
+    this.#follow(hosts);
   }
 
   roleOf(host: H): Role {
@@ -128,13 +134,15 @@ export class Election<H extends Candidate> {
   }
 
   /** Begins a new term if another server has taken over. */
-  #follow(): void {
+  #follow(hosts: readonly H[]): void {
     const { primary, term } = this;
     if (primary === undefined) return void (this.#interrupted = true);
     const observation = primary.observation!;
     if (term?.host === primary && this.#isSameServer(primary, term.observation)) term.observation = observation;
     else {
-      if (term !== undefined && term.host !== primary && !this.multiPrimary) this.#replace(term.host, primary);
+      const moved = term !== undefined && !hosts.includes(term.host) && isAlias(term.observation, observation);
+      if (term !== undefined && term.host !== primary && !this.multiPrimary && !moved)
+        this.#replace(term.host, primary);
       this.term = { host: primary, observation };
     }
     this.#interrupted = primary.failure !== undefined;

@@ -127,6 +127,8 @@ export class HostPool<C extends EventEmitter> {
     try {
       // One name may lead to several servers, so each connection for writes is asked for its own role.
       if (listener.confirms !== undefined) await this.#confirm(connection, CONFIRM_TIMEOUT);
+      // The answer may have lain unread while the process was suspended.
+      if (now() - connection.openedAt >= STALE_AFTER + host.latency.patience) await this.#try(connection);
       await this.#prepare(connection);
     } catch (error) {
       this.#forget(connection);

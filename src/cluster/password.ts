@@ -19,6 +19,11 @@ export class PasswordSource {
     private readonly host: string,
   ) {}
 
+  /** Whether a login would only get the outcome of the last call, which has not succeeded. */
+  get resting(): boolean {
+    return this.#last !== undefined && now() - this.#last.at < SPACING;
+  }
+
   readonly get = async (details: object): Promise<unknown> => {
     for (let last = this.#last; last !== undefined && now() - last.at < SPACING; last = this.#last) {
       const password = await last.answer;
@@ -36,7 +41,10 @@ export class PasswordSource {
   async #call(details: object): Promise<unknown> {
     this.pending++;
     try {
-      return await callHook(this.ask, [details]);
+      const password = (await callHook(this.ask, [details])) ?? undefined;
+      // mysql2 would break off the handshake, which looks like a failure of the network.
+      if (password === undefined || typeof password === 'string' || Buffer.isBuffer(password)) return password;
+      throw new TypeError(`it must give a string, and gave a value of type ${typeof password}`);
     } catch (cause) {
       const message = `The password function failed for ${this.host}: ${messageOf(cause)}`;
       throw Object.assign(new UnavailableError(message, [cause]), { cause });

@@ -9,7 +9,7 @@ export interface Standing<H> {
   readonly host: H;
   readonly role: Role;
   readonly priority: number;
-  /** As that of `HostState`. */
+  /** As that of `HostState`, or 3 if a read could get no connection. */
   readonly trouble: number;
   /** Milliseconds; `undefined` if there is no telling. */
   readonly lag: number | undefined;
@@ -35,9 +35,11 @@ function least<S>(all: readonly S[], measure: (each: S) => number | bigint): S[]
 function findCurrent<S extends Standing<unknown>>(replicas: S[], maxLag: number, hasPrimary: boolean): S[] {
   if (maxLag === 0) return replicas;
   const current = replicas.filter(({ lag }) => lag !== undefined && lag <= maxLag);
-  if (current.length > 0) return current;
-  // What a lost primary never sent will never come, and a replica that cannot tell may well be current.
-  return least(hasPrimary ? replicas.filter(({ lag }) => lag === undefined) : replicas, ({ progress }) => -progress);
+  const foremost = (among: S[]): S[] => least(among, ({ progress }) => -progress);
+  // What a lost primary never sent will never come, so only a sibling shows that a replica lacks something.
+  if (!hasPrimary) return foremost(current.length > 0 ? current : replicas);
+  // A replica that cannot tell may well be current.
+  return current.length > 0 ? current : foremost(replicas.filter(({ lag }) => lag === undefined));
 }
 
 /**

@@ -2,11 +2,11 @@ import type { EventEmitter } from 'node:events';
 import createDebug from 'debug';
 import { backgroundTimer, now } from '../base/clock.js';
 import { inBackground } from '../base/context.js';
-import { messageOf, UnavailableError } from '../base/errors.js';
+import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
 import { explainAbsence, findDenial, isContested, isDenial, type HostReport } from './diagnosis.js';
 import { Discovery } from './discovery.js';
 import type { Driver, Observation } from './driver.js';
-import { Election, type Term } from './election.js';
+import { Election, isAlias, type Term } from './election.js';
 import { Host, type HostListener } from './host.js';
 import { nameOf, type ClusterConfig, type EndpointConfig, type HostAddress } from './options.js';
 import { PoolGroup, type ConnectionLease, type GroupListener, type Side } from './pool-group.js';
@@ -20,6 +20,8 @@ const debug = createDebug('spillway:cluster');
 
 /** How many milliseconds the first election waits, after a primary has answered, for others to accept a socket. */
 const START_GRACE = 250;
+/** For how many milliseconds after the start a host that has said nothing may just be slow to log in. */
+const START_PATIENCE = 5000;
 
 /** Hears what happens to a cluster's hosts. */
 export interface TopologyListener<C extends EventEmitter> {
@@ -53,6 +55,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   /** The term that has been put into effect. */
   #term: Term<Host<C>> | undefined;
   #markedAt = -Infinity;
+  #wokeAt = -Infinity;
   /** Whether enough hosts have been heard for an election. */
   #electing = false;
   #grace: NodeJS.Timeout | 'over' | undefined;
@@ -132,6 +135,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   wake(): void {
     if (this.state !== 'asleep') return;
     this.state = 'awake';
+    this.#wokeAt = now();
     this.readyAt = -Infinity;
     for (const host of this.hosts) host.checker.start();
     this.#discovery?.start();
@@ -231,8 +235,12 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     group: PoolGroup<C>,
     waitingSince = group.balancer.waiting > 0 ? group.waitingSince : Infinity,
   ): Error | undefined {
-    if (this.hosts.length === 0)
-      return (this.#discovery?.failure?.at ?? -1) >= waitingSince ? this.absence(group) : undefined;
+    if (this.hosts.length === 0) {
+      const { error, at = -1 } = this.#discovery?.failure ?? {};
+      // A late answer still counts.
+      const final = !(error instanceof TimeoutError) || this.config.policy.whenDown === 'fail';
+      return final && at >= waitingSince ? this.absence(group) : undefined;
+    }
     const hosts = this.#report(group);
     const denial = findDenial(hosts, waitingSince);
     if (denial !== undefined) return denial;
@@ -299,7 +307,9 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     election.decide(hosts);
     const { primary, term } = election;
     if (this.#term !== undefined && (this.#term !== term || election.isOutdated(this.#term.observation))) {
-      this.#depose(this.#term.host);
+      // A primary that is only listed under a new address has no successor, and its old one drains.
+      const moved = term !== this.#term && !hosts.includes(this.#term.host);
+      if (!moved || !isAlias(this.#term.observation, term!.observation)) this.#depose(this.#term.host);
       this.#term = undefined;
     }
     if (primary === undefined) {
@@ -319,6 +329,12 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     if (this.readyAt === -Infinity) this.readyAt = now();
   }
 
+  /** Whether a host that has yet to be heard from may still turn out to be well. */
+  #isStarting({ current, refusal, firstLoginAt, connector }: Host<C>): boolean {
+    if (current || refusal !== undefined) return false;
+    return (firstLoginAt ?? connector.progressAt) > -Infinity || now() - this.#wokeAt < START_PATIENCE;
+  }
+
   #depose(host: Host<C>): void {
     const former = { role: this.election.roleOf(host), failing: host.failure !== undefined };
     const cuts = cutsOf(former, this.config.multiPrimary);
@@ -329,16 +345,24 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     host.cut(connections, new Error('it is no longer the primary'));
   }
 
+  /** Whether it refuses logins and has no connection for reads, so that any other host is a better choice. */
+  #isShutToReads(host: Host<C>): boolean {
+    if (host.refusal === undefined) return false;
+    return ![...this.groups].some((group) => group.side === 'reader' && group.poolOf(host)?.connections.size);
+  }
+
   #route(): void {
     const { election, config, replication } = this;
     const { primary } = election;
     const standings = this.hosts.map((host) => {
-      const { address, trouble, latency } = host;
+      const { address, latency } = host;
+      const trouble = this.#isShutToReads(host) ? 3 : host.trouble;
       const [role, lag, progress] = [election.roleOf(host), this.lagOf(host), progressOf(replication.positionOf(host))];
       return { host, role, priority: address.priority, trouble, lag, progress, latency };
     });
     // Lag is measured against the primary, so it is waited for.
-    const known = config.maxLag === 0 || primary !== undefined || this.leaderless;
+    const absent = this.leaderless && !this.hosts.some((host) => this.#isStarting(host));
+    const known = config.maxLag === 0 || primary !== undefined || absent;
     const { routes, avoided } = routeReads(known ? standings : [], config, now());
     this.#routes = { writer: new Map(primary === undefined ? [] : [[primary, 1]]), reader: routes };
 
@@ -387,8 +411,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       const [routed, lag = 0] = [group.routes.has(host), this.lagOf(host)];
       const error = routed ? group.poolOf(host)?.failure : host.available ? undefined : host.failure;
       const [role, foreign] = [this.election.roleOf(host), this.election.isForeign(host)];
-      const starting =
-        !host.current && refusal === undefined && (host.firstLoginAt ?? host.connector.progressAt) > -Infinity;
+      const starting = this.#isStarting(host);
       return {
         name,
         role,
