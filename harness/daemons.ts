@@ -45,6 +45,7 @@ listen_port = ${port}
 unix_socket_dir =
 pool_mode = transaction
 server_login_retry = 0.1
+admin_users = app
 auth_type = scram-sha-256
 auth_file = ${write('users.txt', '"app" "secret"\n')}
 `,
