@@ -34,9 +34,9 @@ const counts = (pool) => [pool.totalCount, pool.idleCount, pool.waitingCount];
 const pid = async (target) => (await target.query('select pg_backend_pid() as pid')).rows[0].pid;
 const kill = (client) => fleet.servers[0].admin(`select pg_terminate_backend(${client.processID})`);
 const borrow = (pool, count) => Promise.all(times(count, () => pool.connect()));
-const calledWith = (start) => new Promise<any[]>((resolve) => start((...args) => resolve(args)));
+const calledWith = (start) => new Promise((resolve) => start((...args) => resolve(args)));
 
-describe.each(Object.entries(pools))('%s', (_, open: (options?) => any) => {
+describe.each(Object.entries(pools))('%s', (_, open) => {
   it('shows its options, with the password hidden', () => {
     const pool = open({ max: 3, password: 'secret', application_name: 'shop' });
     expect(pool).toBeInstanceOf(pg.Pool);
@@ -214,7 +214,7 @@ describe.each(Object.entries(pools))('%s', (_, open: (options?) => any) => {
 
   it('makes its clients of the given class, with the given options', async () => {
     class Client extends pg.Client {
-      connect(done?): any {
+      connect(done?) {
         setImmediate(() => super.connect(done));
       }
     }
