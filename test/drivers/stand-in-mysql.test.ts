@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import mysql from 'mysql2';
 import { createCluster, driverFor } from 'spillway/mysql';
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { record, sleep, times } from '../support/core';
+import { catchWarnings, record, sleep, times } from '../support/core';
 import { mariadb } from '../support/databases';
 
 // Each program runs on mysql2's pool too, which shows that what it expects is what applications get today.
@@ -28,7 +28,7 @@ const pools = {
   'driverFor(db).createPool': (options) => ownPool(driverFor(cluster()).createPool({ ...options })),
 };
 
-const calledWith = (start) => new Promise<any[]>((resolve) => start((...args) => resolve(args)));
+const calledWith = (start) => new Promise((resolve) => start((...args) => resolve(args)));
 const value = async (target, expression) => (await target.promise().query(`select ${expression} as v`))[0][0].v;
 const connect = (pool) => mariadb.connect(pool);
 const borrow = (pool, count) => Promise.all(times(count, () => connect(pool)));
@@ -39,7 +39,7 @@ const alive = async (connections) =>
     )
   ).length;
 
-describe.skipIf(!mariadb.present).each(Object.entries(pools))('%s', (_, open: (options?) => any) => {
+describe.skipIf(!mariadb.present).each(Object.entries(pools))('%s', (_, open) => {
   it('shows its config', () => {
     const pool = open({ connectionLimit: '3', queueLimit: 4, timezone: 'Z' });
     expect(pool).toBeInstanceOf(mysql.Pool);
@@ -110,8 +110,9 @@ describe.skipIf(!mariadb.present).each(Object.entries(pools))('%s', (_, open: (o
   });
 
   it('runs what a connection listener sends before the first query', async () => {
+    const warnings = catchWarnings();
     const pool = open().on('connection', (connection) => connection.query('set @early = 1'));
-    expect(await value(pool, '@early')).toBe(1);
+    expect([await value(pool, '@early'), warnings]).toEqual([1, []]);
   });
 
   it('emits enqueue for those who wait, and refuses those over queueLimit', async () => {

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import { performPlain, type Callback } from '../../base/callbacks.js';
 import { backgroundTimer, now } from '../../base/clock.js';
-import { emitSafely } from '../../base/emitter.js';
+import { emitSafely, tellSafely } from '../../base/emitter.js';
 import { ClosedError } from '../../base/errors.js';
 import {
   ClientLoan,
@@ -97,6 +97,17 @@ export class ClusterPool extends mysql.Pool {
     return `ClusterPool ${inspect(this.#endpoint.group.balancer)}`;
   }
 
+  /** A listener often returns the query that it has sent, whose `then` throws. */
+  #announce(event: string, connection: BaseConnection): void {
+    if (this.listenerCount(event) === 0) return;
+    for (const listener of this.rawListeners(event)) {
+      tellSafely(`A listener for "${event}"`, () => {
+        const returned: unknown = listener.call(this, connection);
+        return returned instanceof Promise ? returned : undefined;
+      });
+    }
+  }
+
   /** mysql2 ends without waiting for a release, so its applications may never make one. */
   #closeForgottenLater(): void {
     const { group, driver } = this.#endpoint;
@@ -124,7 +135,7 @@ export class ClusterPool extends mysql.Pool {
       maxIdle: reaps ? maxIdle : undefined,
       reset: resetOnRelease && 'reset' in mysql.Connection.prototype ? reset : undefined,
       tell: (event, connection) =>
-        event !== 'destroy' && emitSafely(this, event === 'create' ? 'connection' : event, connection),
+        event !== 'destroy' && this.#announce(event === 'create' ? 'connection' : event, connection),
       queued: () => emitSafely(this, 'enqueue'),
       // Applications look for the words of mysql2, which has no code for this.
       explain: (error) => (error instanceof ClosedError ? new ClosedError('Pool is closed.') : error),
