@@ -130,7 +130,9 @@ export async function runAsRoot(port: number, statements: string[]): Promise<Row
 /** Makes an empty data folder. */
 export async function installMariadb(sandbox: Sandbox, name: string): Promise<void> {
   const flags = ['--no-defaults', '--auth-root-authentication-method=normal', '--skip-name-resolve', ...SMALL];
-  await sandbox.run(requireProgram('mariadb-install-db'), [...flags, `--datadir=${sandbox.path(name)}`]);
+  // A server that starts clears the temporary tables of any other that shares its folder for them.
+  const folders = [`--datadir=${sandbox.path(name)}`, `--tmpdir=${sandbox.path(name)}`];
+  await sandbox.run(requireProgram('mariadb-install-db'), [...flags, ...folders]);
 }
 
 export function startMariadb(options: FleetOptions = {}): Promise<Fleet<Mariadb>> {

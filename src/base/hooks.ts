@@ -26,9 +26,10 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
 }
 
-/** Stricter than `isThenable`, for what a function in callback style returns: the `then` of a mysql2 query throws. */
+/** For what a function in callback style returns: a mysql2 query has one function, which throws, as `then` and `catch`. */
 export function isPromise(value: unknown): value is Promise<unknown> {
-  return isThenable(value) && typeof (value as Promise<unknown>).catch === 'function';
+  const { catch: onError } = (value ?? {}) as { catch?: unknown };
+  return isThenable(value) && typeof onError === 'function' && onError !== value.then;
 }
 
 /** Calls a hook in the style that it declares. Gives its answer or a promise of it, and throws what it throws. */

@@ -10,6 +10,13 @@ import type { Topology } from './topology.js';
 /** The longest pause between two looks at the replicas, in milliseconds. */
 const LONGEST_PAUSE = 25;
 
+/** A question for a host's position. A primary's answer will cover the writes up to `clock`. */
+interface Question<C> {
+  readonly clock: number;
+  readonly client: C | undefined;
+  readonly done: Promise<void>;
+}
+
 /** Waits for `event`, but for no more than `limit` milliseconds. A caller is waiting, so this holds the process. */
 function atMost(limit: number, event?: Promise<unknown>): Promise<void> {
   return new Promise((resolve) => {
@@ -20,8 +27,7 @@ function atMost(limit: number, event?: Promise<unknown>): Promise<void> {
 
 /** Finds the hosts on which a read sees the writes of its scope. It asks for positions over the checks' connections. */
 export class CatchUp<C extends EventEmitter> {
-  /** The question that each host is being asked, and for the primary which writes its answer will cover. */
-  readonly #asking = new Map<Host<C>, { clock: number; done: Promise<void> }>();
+  readonly #asking = new Map<Host<C>, Question<C>>();
 
   constructor(
     private readonly topology: Topology<C>,
@@ -39,8 +45,10 @@ export class CatchUp<C extends EventEmitter> {
     const { election, config } = topology;
     const { clock } = sessions;
     for (let round = 0; ; round++) {
-      const { primary, term } = election;
-      const replicas = (only ? [only] : group.hosts).filter((host) => host !== primary);
+      const { primary } = election;
+      // With no primary, only the most advanced will do, even if it is slow to give a connection.
+      const routed = primary === undefined ? [...group.routes.keys()] : group.hosts;
+      const replicas = (only ? [only] : routed).filter((host) => host !== primary);
       const needs = sessions.needsOf(scope, clock);
       const current = replicas.filter((host) => this.#hasReplayed(host, needs));
       const best = Math.min(...current.map(({ address }) => address.priority));
@@ -51,9 +59,13 @@ export class CatchUp<C extends EventEmitter> {
       const mayUsePrimary = only === undefined ? config.readFromPrimary : only === primary;
       if (primary !== undefined && mayUsePrimary && (expired || replicas.length === 0)) {
         // What it was waiting for may be out of reach, so the next read finds out.
-        if (expired) scope.term = undefined;
+        if (expired) for (let each: Scope | undefined = scope; each; each = each.parent) each.term = undefined;
+        // With no time to wait for answers, they are for the next read.
+        if (round === 0 && replicas.length > 0 && !needs?.includes(UNREACHABLE))
+          void this.#look(scope, needs, replicas);
         // A read on the primary is never repeated, so it is not sent to one that may have just gone silent.
-        if (replicas.length === 0 || primary.heardAt >= since - config.catchUpTimeout / 2) return [primary];
+        const lately = round === 0 ? since - LONGEST_PAUSE : Math.max(since, now() - 4 * LONGEST_PAUSE);
+        if (replicas.length === 0 || (primary.heardAt >= lately && primary.failures === 0)) return [primary];
         primary.checker.ping();
       }
       if (topology.leaderless && expired && replicas.length > 0) return this.#mostAdvanced(replicas);
@@ -63,22 +75,26 @@ export class CatchUp<C extends EventEmitter> {
 
       const left = expired ? LONGEST_PAUSE : Math.min(config.catchUpTimeout - waited, LONGEST_PAUSE);
       if (round % 2 === 1 || replicas.length === 0) await atMost(Math.min(left, waited / 4));
-      else {
-        sessions.doubt(scope, term);
-        const fetch = needs === undefined || isDoubted(scope) ? this.#fetch() : undefined;
-        await atMost(left, Promise.all([fetch, Promise.race(replicas.map((host) => this.#ask(host)))]));
-      }
+      else await atMost(left, this.#look(scope, needs, replicas));
     }
   }
 
   /** One position that covers all that `scope` must see. `undefined` if the primary does not give it in time. */
   async positionOf(scope: Scope): Promise<Position | undefined> {
     const { sessions, topology } = this;
+    if (scope.streams > 0) sessions.wrote(scope);
     const { clock } = sessions;
     const known = sessions.needsOf(scope, clock);
     if (known !== undefined && known.length <= 1) return known[0] ?? new Map();
     await atMost(topology.election.primary?.patience ?? 0, this.#fetch());
     return sessions.fetched !== undefined && sessions.fetched.clock >= clock ? sessions.fetched.position : undefined;
+  }
+
+  /** Asks the replicas how far they have got, and the primary what `scope` needs if that is not known. */
+  #look(scope: Scope, needs: readonly Position[] | undefined, replicas: ReadonlyArray<Host<C>>): Promise<unknown> {
+    this.sessions.doubt(scope, this.topology.election.term);
+    const fetch = needs === undefined || isDoubted(scope) ? this.#fetch() : undefined;
+    return Promise.all([fetch, Promise.race(replicas.map((host) => this.#ask(host)))]);
   }
 
   /** Brings `sessions.fetched` up to the present, if the primary answers. Concurrent callers share a question. */
@@ -87,13 +103,20 @@ export class CatchUp<C extends EventEmitter> {
     const { primary } = this.topology.election;
     const { clock } = sessions;
     if (primary === undefined) return;
-    const earlier = this.#asking.get(primary);
+    const earlier = this.#openQuestion(primary);
     if (earlier !== undefined && earlier.clock < clock) await earlier.done;
     if ((sessions.fetched?.clock ?? -1) < clock) await this.#ask(primary);
   }
 
+  /** One on a connection that the checks have given up may never be answered. */
+  #openQuestion(host: Host<C>): Question<C> | undefined {
+    const question = this.#asking.get(host);
+    const { client } = host.checker;
+    return client === undefined || question?.client === client ? question : undefined;
+  }
+
   #ask(host: Host<C>): Promise<void> {
-    const asking = this.#asking.get(host);
+    const asking = this.#openQuestion(host);
     if (asking !== undefined) return asking.done;
     const { topology, sessions } = this;
     const { clock } = sessions;
@@ -114,9 +137,9 @@ export class CatchUp<C extends EventEmitter> {
         host.positionAt = now();
       }
     };
-    const forget = (): void => void this.#asking.delete(host);
-    const done = inBackground(() => ask().then(forget, forget));
-    this.#asking.set(host, { clock, done });
+    const forget = (): void => void (this.#asking.get(host)?.done === done && this.#asking.delete(host));
+    const done: Promise<void> = inBackground(() => ask().then(forget, forget));
+    this.#asking.set(host, { clock, client: checker.client, done });
     return done;
   }
 
@@ -125,7 +148,7 @@ export class CatchUp<C extends EventEmitter> {
     const { observation } = host;
     // Each of several MySQL primaries numbers transactions in its own way.
     if (observation === undefined || (observation.writable && observation.identity === '')) return false;
-    const position = this.topology.replication.positionOf(host);
+    const position = this.topology.replication.provenPositionOf(host);
     return position !== undefined && needs.every((need) => covers(position, need));
   }
 

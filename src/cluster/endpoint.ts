@@ -55,10 +55,11 @@ export class Endpoint<C extends EventEmitter> {
     return this.#lend(lease);
   }
 
-  async wait(scope: Scope | undefined): Promise<ConnectionLease<C>> {
+  /** With `first`, the caller goes ahead of the queue. */
+  async wait(scope: Scope | undefined, first = false): Promise<ConnectionLease<C>> {
     const endSpan = this.driver.traced ? startWaitSpan(this.group.name) : undefined;
     try {
-      const lease = this.#accept(await (this.#isBound(scope) ? this.#waitToSee(scope!) : this.group.lease()));
+      const lease = this.#accept(await (this.#isBound(scope) ? this.#waitToSee(scope!) : this.group.lease(first)));
       endSpan?.(lease.resource.host.address);
       return lease;
     } catch (error) {

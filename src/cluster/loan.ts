@@ -190,15 +190,16 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
 
   #send(statement: Statement<C>, scope: Scope | undefined, finish: Answer): void {
     const { sessions, group } = this.endpoint;
+    const streams = statement.streams === true && group.side === 'writer';
     let answered = false;
     const answer: Answer = (...outcome) => {
       if (answered) return;
       answered = true;
+      if (streams) sessions.streaming(scope, -1);
       if (group.side === 'writer') sessions.wrote(scope);
       finish(...outcome);
     };
-    // A stream's caller may see its end before we do.
-    if (statement.streams && group.side === 'writer') sessions.wrote(scope);
+    if (streams) sessions.streaming(scope, 1);
     try {
       // The driver would call back in the async context of the socket, which is in no session.
       statement.send(this.current, sessions.enabled ? AsyncResource.bind(answer) : answer);

@@ -56,6 +56,8 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
   readonly #members = new Map<HostPool<C>, number>();
   /** Aborts when the members change. */
   #change: AbortController | undefined;
+  /** The hosts that callers have waited for in particular since then. */
+  readonly #chosen = new Set<Host<C>>();
   #turn: number;
 
   /** `turn` says which host of a tier goes first, so that many small groups do not all choose the same. */
@@ -170,7 +172,8 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
       else if (member.pool.state === 'open') this.control.add(member.pool, priority);
     }
     for (const member of leaving) this.#unlist(member);
-    if (leaving.length + joining.length > 0) this.#announceChange();
+    const forsaken = [...this.#chosen].some((host) => !routes.has(host) && (host.failures > 0 || !host.available));
+    if (leaving.length + joining.length > 0 || forsaken) this.#announceChange();
     const refusal = this.balancer.waiting > 0 ? this.cluster.refusal(this) : undefined;
     if (refusal !== undefined) this.control.rejectWaiters(refusal);
   }
@@ -187,9 +190,10 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     this.cluster.poolsChanged();
   }
 
-  /** A connection from whichever host's turn it is. */
-  lease(): Promise<ConnectionLease<C>> {
+  /** A connection from whichever host's turn it is. With `first`, the caller goes ahead of the queue. */
+  lease(first = false): Promise<ConnectionLease<C>> {
     const { balancer, facade, config } = this;
+    if (first && balancer.waiting > 0) return balancer.lease({ priority: -1 });
     if (this.control.state === 'open') {
       const ahead = config.queue === undefined && facade.queued === undefined ? -1 : balancer.waiting - this.room;
       if (config.queue !== undefined && ahead >= config.queue.limit) return Promise.reject(config.queue.error());
@@ -210,11 +214,12 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
   ): Promise<ConnectionLease<C> | undefined> {
     const pools = hosts.map((host) => this.#poolFor(host));
     pools.push(...pools.splice(0, this.#turn++ % pools.length));
-    const { pool, control } = pools.find((each) => each.pool.available > 0) ?? pools[0]!;
+    const { host, pool, control } = pools.find((each) => each.pool.available > 0) ?? pools[0]!;
     if (pools[0]!.pool !== pool) pools[0]!.warm();
     const idle = control.tryLease();
     if (idle !== undefined) return idle;
     const change = (this.#change ??= new AbortController()).signal;
+    this.#chosen.add(host);
     const left = Math.min(this.timeLeft(since), patience);
     try {
       return await pool.lease({ signal: change, timeout: left === Infinity ? 0 : Math.max(1, left) });
@@ -300,6 +305,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
   #announceChange(): void {
     const change = this.#change;
     this.#change = undefined;
+    this.#chosen.clear();
     change?.abort();
   }
 }

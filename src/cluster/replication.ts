@@ -9,6 +9,17 @@ export interface Follower {
   readonly positionAt: number;
 }
 
+/** What the checks have shown of a replica whose timeline is in doubt. */
+interface Track {
+  readonly verdict: 'follows' | 'diverged' | undefined;
+  readonly progress: bigint;
+  /** How well it has kept step with the primary: 1 for each advance that was level with it, 2 if to the byte. */
+  readonly steps: number;
+}
+
+/** A replica that replays what a former primary left behind advances too, but it does not keep step for this long. */
+const PROOF = 3;
+
 /**
  * Measures replicas against the primary's own past: a replica is as far behind as the oldest position of the
  * primary that it lacks. So an idle primary makes none look late, a stopped stream shows, and no clocks are compared.
@@ -19,7 +30,7 @@ export class Replication {
   #start: bigint | undefined;
   #timeline = 0;
   /** For replicas that name an earlier timeline than the primary's, as they do for minutes after joining it. */
-  #tracks = new WeakMap<Follower, { verdict?: 'follows' | 'diverged'; progress: bigint }>();
+  #tracks = new WeakMap<Follower, Track>();
 
   /** `maxLag` is in milliseconds. */
   constructor(private readonly maxLag: number) {}
@@ -39,12 +50,14 @@ export class Replication {
     const marks = this.#marks;
     const at = primary.positionAt;
     const last = marks.at(-1)?.position;
+    const previous = progressOf(last ?? position);
     if (last === undefined || !covers(last, position) || !covers(position, last)) marks.push({ position, at });
     while (marks.length > 2 && marks[1]!.at < at - 2 * this.maxLag) marks.shift();
     this.#start ??= progressOf(position);
     this.#timeline = timeline;
     for (const host of others) {
-      if (this.#isInDoubt(host) && host.positionAt <= primary.observedAt) this.#track(host, progressOf(position));
+      if (this.#isInDoubt(host) && host.positionAt <= primary.observedAt)
+        this.#track(host, previous, progressOf(position));
     }
   }
 
@@ -56,6 +69,12 @@ export class Replication {
     if (verdict !== 'follows') return verdict === undefined ? position : undefined;
     const author = String(this.#timeline);
     return new Map([...position].map(([stream, { sequence }]) => [stream, { sequence, author }]));
+  }
+
+  /** As `positionOf`, for a read that must not miss a write. That takes more than a likelihood. */
+  provenPositionOf(host: Follower): Position | undefined {
+    const track = this.#isInDoubt(host) ? this.#tracks.get(host) : undefined;
+    return track?.verdict === 'follows' && track.steps < PROOF ? host.position : this.positionOf(host);
   }
 
   /** The milliseconds by which a replica was behind at its last check. `undefined` if there is no telling. */
@@ -77,14 +96,17 @@ export class Replication {
   }
 
   /** One that was ahead of the primary is on another timeline. One that keeps step with it is on its own. */
-  #track(host: Follower, primary: bigint): void {
+  #track(host: Follower, previous: bigint, primary: bigint): void {
     const progress = progressOf(host.position);
     const before = this.#tracks.get(host);
     // It has gone back only if it was rebuilt.
-    let verdict = before !== undefined && progress >= before.progress ? before.verdict : undefined;
+    let { verdict, steps = 0 } = before !== undefined && progress >= before.progress ? before : ({} as Partial<Track>);
     const advanced = before !== undefined && progress > before.progress && progress >= this.#start!;
     if (progress > primary) verdict = 'diverged';
     else if (advanced || this.#marks.some((mark) => progressOf(mark.position) === progress)) verdict ??= 'follows';
-    this.#tracks.set(host, { verdict, progress });
+    if (steps < PROOF && (progress !== before?.progress || steps === 0)) {
+      steps = progress < previous ? 0 : steps + (progress === previous || progress === primary ? 2 : 1);
+    }
+    this.#tracks.set(host, { verdict, progress, steps });
   }
 }

@@ -15,6 +15,8 @@ export class Scope {
   wroteAt = 0;
   doubtedAt = 0;
   settledAt = 0;
+  /** Its statements on the primary whose caller may see their end before we do. */
+  streams = 0;
 
   constructor(readonly parent: Scope | undefined) {}
 }
@@ -42,7 +44,9 @@ export class Sessions {
 
   /** The caller's scope. `inherited` is for a caller that has lost its async context. */
   current(inherited?: Scope): Scope | undefined {
-    return this.#storage?.getStore() ?? inherited ?? this.#process;
+    const scope = this.#storage?.getStore() ?? inherited ?? this.#process;
+    for (let each = scope; each !== undefined; each = each.parent) if (each.streams > 0) this.wrote(each);
+    return scope;
   }
 
   /** Runs `task` in a new session. Any `after` that is not a position counts as a write just now. */
@@ -50,6 +54,8 @@ export class Sessions {
     const scope = new Scope(this.current());
     if (after !== undefined && after !== null && after !== '') {
       const position = parseToken(after);
+      // A position that was fetched before now may be older than the token.
+      scope.settledAt = ++this.clock;
       if (position === undefined) scope.wroteAt = ++this.clock;
       else if (position.size > 0) scope.need = position;
     }
@@ -60,6 +66,11 @@ export class Sessions {
   /** A statement on the primary is over. */
   wrote(scope: Scope | undefined): void {
     for (; scope !== undefined; scope = scope.parent) scope.wroteAt = ++this.clock;
+  }
+
+  /** A stream on the primary begins or is over. Meanwhile, it may have written just before any read. */
+  streaming(scope: Scope | undefined, change: 1 | -1): void {
+    for (; scope !== undefined; scope = scope.parent) scope.streams += change;
   }
 
   /** Has each need that the primary of `term` may never reach, as after a failover or in a forged token, checked. */

@@ -16,16 +16,24 @@ export type Inquiry<C> = (client: C, lostAt: number) => Promise<Fate>;
 export interface TransactionDriver<C> {
   /** Matches the statements that may commit a transaction from inside. */
   readonly commits: RegExp;
+  /** A text with no comments, and nothing between its quotes. */
+  bare?(text: string): string;
   begin(client: C, isolation: Isolation | undefined): Promise<unknown>;
   /** What the task gets: something like `client`, whose statements go to `guard`. */
   wrap(client: C, guard: Borrower<C>): unknown;
   /** Makes `inTransaction` right after an error. */
   refresh(client: C): Promise<unknown>;
   /** Before `COMMIT`, notes what it takes to learn its fate. `read-only` if that makes no difference. */
-  prepare(client: C, known: Observation): Promise<Inquiry<C> | 'read-only' | 'failed' | undefined>;
+  prepare(client: C, known: Observation, notifies: boolean): Promise<Inquiry<C> | 'read-only' | 'failed' | undefined>;
   /** `false` if the server rolled back instead. */
   commit(client: C): Promise<boolean>;
+  /** Whether an error with which the server answered `COMMIT` proves that nothing was committed. Default: yes. */
+  isRefusal?(client: C, error: unknown): Promise<boolean>;
 }
+
+/** Most statements are passed over by this test alone. A lone one of these kinds ends no transaction. */
+const ORDINARY = /^\s*(?:select|insert|update|delete|with)\b[^;]*;?\s*$/i;
+const ROLLBACK = /(?:^|;)\s*(?:rollback|abort)\b(?!(?:\s+(?:work|transaction))?\s+to\b)/i;
 
 export function rolledBack(cause: unknown): PoolError {
   const why = cause === undefined ? '' : `, after an error that the task went on from: ${messageOf(cause)}`;
@@ -34,10 +42,13 @@ export function rolledBack(cause: unknown): PoolError {
 
 /** Stands between one run of a task and its connection. It sends one statement at a time, and none outside the transaction. */
 export class TransactionGuard<C extends EventEmitter> implements Holder<C> {
-  /** The real client is in nobody's hands but the transaction's. */
-  readonly direct = true;
-  /** The first error since the last statement that succeeded. */
+  readonly direct = false;
+  /** The error that tells most, of those since the last statement that succeeded. */
   failure: unknown;
+  /** The last error that may be worth another run. A task may go back to a savepoint before it throws that. */
+  setback: unknown;
+  /** Whether the task may have sent a notification, which is no write until the commit. */
+  notifies = false;
   /** Whether the task may have committed something itself. */
   escaped = false;
   /** Why the transaction is over already, if it has been rolled back. */
@@ -102,20 +113,27 @@ export class TransactionGuard<C extends EventEmitter> implements Holder<C> {
   async #send(statement: Statement<C>): Promise<Parameters<Answer>> {
     const { driver, transactions } = this;
     const { client } = this.connection;
-    this.escaped ||= transactions.commits.test(statement.text);
+    const text = ORDINARY.test(statement.text) ? '' : (transactions.bare?.(statement.text) ?? statement.text);
+    this.escaped ||= transactions.commits.test(text);
+    this.notifies ||= /notify/i.test(statement.text);
     const outcome = await new Promise<Parameters<Answer>>((resolve) => {
       statement.send(client, (...answer) => resolve(answer));
     }).catch((error: unknown): Parameters<Answer> => [error]);
     const [error] = outcome;
-    this.failure = error ? (this.failure ?? error) : undefined;
-    if (error) {
+    if (!error) this.failure = undefined;
+    else {
       const fault = driver.classify(error);
+      if (fault === 'query') this.failure ??= error;
+      else this.failure = this.setback = error;
+      // The statement is still running, so there is no telling what it does to the transaction.
+      if (fault === 'abandoned') this.undone = rolledBack(error);
       if (isLoss(fault) || fault === 'abandoned' || this.connection.death !== undefined) return outcome;
       await transactions.refresh(client).catch(() => {});
     }
-    if (driver.inTransaction(client) || this.escaped) return outcome;
-    // What follows would be committed statement by statement.
-    if (error || /^\s*(rollback|abort)\b/i.test(statement.text)) this.undone = rolledBack(error || undefined);
+    const rollsBack = !error && ROLLBACK.test(text);
+    if (this.escaped || (driver.inTransaction(client) && !rollsBack)) return outcome;
+    // What follows would be committed without what came before.
+    if (error || rollsBack || statement.opaque) this.undone = rolledBack(error || undefined);
     else this.escaped = true;
     return outcome;
   }

@@ -24,6 +24,13 @@ function commitUnknown(cause: unknown): PoolError {
   return new PoolError('ERR_POOL_COMMIT_UNKNOWN', message, cause);
 }
 
+/** The promises of mysql2 give a copy of an error, and a task may wrap one. */
+function isCausedBy(error: unknown, cause: unknown): boolean {
+  return (
+    cause !== undefined && [error, (error as Error | null)?.cause].some((each) => messageOf(each) === messageOf(cause))
+  );
+}
+
 export interface TransactionSettings {
   readonly retry: number;
   readonly isolation: Isolation | undefined;
@@ -72,7 +79,7 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
       while (guard.unfinished !== undefined) await guard.unlessLost(guard.unfinished);
       guard.close(OVER);
       if (guard.undone !== undefined) throw guard.undone;
-      inquiry = await own(transactions.prepare(client, connection.host.observation!));
+      inquiry = await own(transactions.prepare(client, connection.host.observation!, guard.notifies));
       if (inquiry === 'failed') throw rolledBack(guard.failure);
       if (connection.death !== undefined) throw connection.death;
     } catch (error) {
@@ -87,8 +94,8 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
       return committed ? this.succeed(value) : this.fail(rolledBack(guard.failure), false);
     } catch (error) {
       const fault = driver.classify(error);
-      if (!isLoss(fault) && fault !== 'abandoned' && connection.death === undefined)
-        return this.#undo(lease, guard, error);
+      const answered = !isLoss(fault) && fault !== 'abandoned' && connection.death === undefined;
+      if (answered && ((await transactions.isRefusal?.(client, error)) ?? true)) return this.#undo(lease, guard, error);
       endpoint.giveBack(lease, true, error);
       const fate = guard.escaped ? 'unknown' : await this.#findFate(inquiry);
       endpoint.sessions.wrote(this.#scope);
@@ -106,7 +113,7 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
     const host = connection.host as Host<C>;
     // The task's own error may be from some other socket, so only the connection's errors count.
     const swallowed = error instanceof PoolError && error.code === 'ERR_POOL_ROLLED_BACK';
-    const fault = swallowed ? 'query' : driver.classify(guard.failure);
+    const fault = driver.classify(guard.failure ?? (isCausedBy(error, guard.setback) ? guard.setback : undefined));
     const lost = connection.death !== undefined || isLoss(fault);
     const idle = !lost && fault !== 'abandoned' && guard.unfinished === undefined;
     // Waited for, so that its locks are gone when the caller hears.
@@ -122,8 +129,8 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
       endpoint.sessions.wrote(this.#scope);
       return this.fail(lost ? commitUnknown(error) : error, false);
     }
-    let repeatable = lost || fault === 'conflict' || fault === 'unfit';
-    if (fault === 'readOnly') {
+    let repeatable = lost || (!swallowed && (fault === 'conflict' || fault === 'unfit'));
+    if (fault === 'readOnly' && !swallowed) {
       await keepAlive(host.checker.verify());
       repeatable = host !== endpoint.topology.election.primary || host.observation!.server !== connection.server;
     }
@@ -134,17 +141,23 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
     if (typeof inquiry !== 'function') return inquiry === 'read-only' ? 'committed' : 'unknown';
     const { endpoint } = this;
     const lostAt = now();
-    for (let delay = 5; now() - lostAt < INQUIRY_LIMIT; delay = Math.min(2 * delay, 250)) {
-      const lease = await endpoint.wait(undefined).catch(() => {});
+    let fate: Fate = 'pending';
+    let lease: ConnectionLease<C> | undefined;
+    for (let delay = 5; fate === 'pending' && now() - lostAt < INQUIRY_LIMIT; delay = Math.min(2 * delay, 250)) {
+      // It goes ahead of the queue and keeps its connection, since the others may all wait for this transaction's locks.
+      lease ??= await endpoint.wait(undefined, true).catch(() => undefined);
       if (lease === undefined) break;
-      const fate = await inquiry(lease.resource.client, lostAt).catch((error: unknown): Fate => {
-        return isLoss(endpoint.driver.classify(error)) || lease.resource.death !== undefined ? 'pending' : 'unknown';
-      });
-      endpoint.giveBack(lease);
-      if (fate !== 'pending') return fate;
-      await pause(delay);
+      try {
+        fate = await inquiry(lease.resource.client, lostAt);
+      } catch (error) {
+        if (!isLoss(endpoint.driver.classify(error)) && lease.resource.death === undefined) fate = 'unknown';
+        endpoint.giveBack(lease, true, error);
+        lease = undefined;
+      }
+      if (fate === 'pending') await pause(delay);
     }
-    return 'unknown';
+    if (lease !== undefined) endpoint.giveBack(lease);
+    return fate === 'pending' ? 'unknown' : fate;
   }
 
   /** Tells, after a pause, whether there is a retry left. The jitter keeps rivals from meeting again. */

@@ -101,7 +101,16 @@ export function submitCall(
   const statement: Statement<BaseConnection> =
     method === 'execute'
       ? executeStatement(sql, values)
-      : { text: '', opaque: method !== 'ping', send: (on, answer) => void send(on, method, ...given, answer) };
-  borrower.submit(statement, (done as Answer | undefined) ?? (() => {}));
+      : {
+          text: '',
+          opaque: method !== 'ping' && method !== 'prepare',
+          send: (on, answer) => void send(on, method, ...given, answer),
+        };
+  const answer = (done as Answer | undefined) ?? (() => {});
+  // A prepared statement would talk to its connection past the borrower.
+  const execute = (...rest: unknown[]): Command => submitCall(borrower, config, 'execute', [sql, ...rest]);
+  const prepared: Answer = (error, result) =>
+    answer(error, result && Object.assign(Object.create(result as object), { execute }));
+  borrower.submit(statement, method === 'prepare' ? prepared : answer);
   return outer;
 }

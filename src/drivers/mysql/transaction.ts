@@ -46,7 +46,14 @@ class TransactionConnection extends StandIn {
 /** Transactions on MySQL, which keeps no record of a transaction's fate that its client could ask for. */
 export const mysqlTransactions: TransactionDriver<BaseConnection> = {
   commits:
-    /(?:^|;)\s*(?:commit|begin(?:\s+work)?\s*(?:;|$)|start\s+transaction|(?:create|drop)\s+(?!temporary)|alter|rename|truncate|(?:un)?lock\s+table|grant|revoke|analyze|optimize|set\s+autocommit)/i,
+    /(?:^|;)\s*(?:commit|begin(?:\s+work)?\s*(?:;|$)|start|stop|(?:create|drop)\s+(?!\s|temporary)|alter|rename|truncate|(?:un)?lock\s+table|grant|revoke|analyze|optimize|repair|check\s|flush|reset|change\s|(?:un)?install|(?:cache|load)\s+index|set\s+password|set\s[^;]*\bautocommit\b)/i,
+
+  // What a comment with `!` holds is run.
+  bare: (text) =>
+    text.replace(
+      /\/\*M?!\d*|\/\*[^]*?\*\/|\*\/|(?:#|--\s).*|'[^'\\]*(?:\\[^][^'\\]*)*'|"[^"\\]*(?:\\[^][^"\\]*)*"|`[^`]*`/g,
+      ' ',
+    ),
 
   async begin(connection, isolation) {
     if (isolation) await mysqlDriver.replay(connection, `SET TRANSACTION ISOLATION LEVEL ${isolation}`, undefined);
@@ -57,4 +64,7 @@ export const mysqlTransactions: TransactionDriver<BaseConnection> = {
   refresh: (connection) => mysqlDriver.ping(connection),
   prepare: async () => undefined,
   commit: (connection) => mysqlDriver.replay(connection, 'COMMIT', undefined).then(() => true),
+  // Any other may come from half way through the commit, or from a proxy that has lost the server. 1205 is for a lock.
+  isRefusal: async (_connection, error) =>
+    mysqlDriver.classify(error) !== 'query' || (error as { errno?: number }).errno === 1205,
 };

@@ -13,8 +13,8 @@ export interface ServerState {
 export interface BeforeCommit extends ServerState {
   /** The insert position, which is after all that the transaction wrote and before its commit record. */
   readonly position: bigint;
-  /** By the server's clock, the time in milliseconds until which it may have been committing normally. */
-  readonly soundUntil: number;
+  /** The flush position, which any recovery of this server reaches. */
+  readonly flushed: bigint;
 }
 
 export interface AfterCommit extends ServerState {
@@ -22,11 +22,24 @@ export interface AfterCommit extends ServerState {
   readonly status: string | undefined;
   /** Whether it has been running since before the `COMMIT`, with no crash. */
   readonly unbroken: boolean;
-  /** When the last transaction that its recovery replayed was committed, in milliseconds. */
-  readonly lastReplayedAt: number | undefined;
+  /** Whether it has had no crash since before the `COMMIT`, though it may have been shut down. */
+  readonly uncrashed?: boolean;
+  /** After a crash, how many changes to pages its last recovery is known to have replayed. */
+  readonly replayedBlocks: number | undefined;
 }
 
-export function isSameRun(before: ServerState, after: ServerState): boolean {
+/** The fewest bytes of log that a change to a page takes, and that a checkpoint and a commit take together. */
+const [BLOCK_BYTES, RESTART_BYTES] = [16, 148];
+
+/**
+ * Whether the last recovery from a crash was the first. An earlier one would have ended in a checkpoint at `flushed`
+ * or later, so all that the last one replayed would have to fit between that and its end.
+ */
+function isFirstRecovery({ flushed }: BeforeCommit, { recoveredTo, replayedBlocks }: AfterCommit): boolean {
+  return replayedBlocks !== undefined && recoveredTo! - flushed < RESTART_BYTES + BLOCK_BYTES * replayedBlocks;
+}
+
+function isSameRun(before: ServerState, after: ServerState): boolean {
   return (
     before.timeline === after.timeline && before.started === after.started && before.recoveredTo === after.recoveredTo
   );
@@ -44,12 +57,12 @@ export function judgeCommit(before: BeforeCommit, after: AfterCommit): Fate {
     return status === 'in progress' ? 'pending' : status === 'committed' ? status : 'unknown';
   // No open transaction outlives a restart, so this is another with the same id.
   if (status === 'in progress') return 'aborted';
-  if (recoveredTo === undefined) return 'unknown';
+  if (recoveredTo === undefined)
+    return after.uncrashed && after.timeline === before.timeline && status === 'committed' ? status : 'unknown';
   if (recoveredTo <= before.position) return 'aborted';
-  // After a crash, a second recovery would have replayed a later commit, or none.
   const once =
     after.timeline === before.timeline
-      ? after.lastReplayedAt !== undefined && after.lastReplayedAt <= before.soundUntil
+      ? isFirstRecovery(before, after)
       : after.timeline === before.timeline + 1 && after.unbroken;
   return once && status === 'committed' ? status : 'unknown';
 }

@@ -3,18 +3,23 @@ import { now } from '../../base/clock.js';
 import { badInput } from '../../base/input.js';
 import type { Inquiry, TransactionDriver } from '../../cluster/internal.js';
 import { ask, codeOf } from './ask.js';
-import { isSameRun, judgeCommit, type ServerState } from './fate.js';
+import { judgeCommit, type ServerState } from './fate.js';
 import { TIMELINE } from './observe.js';
 import { sendQuery, submitQuery } from './statement.js';
 
 const STATE = `${TIMELINE}, extract(epoch from pg_postmaster_start_time()), pg_last_wal_replay_lsn() - '0/0'`;
-const BEFORE = `select ${STATE}, txid_current_if_assigned(), pg_current_wal_insert_lsn() - '0/0',
-  extract(epoch from clock_timestamp())`;
+const beforeCommit = (id: string): string =>
+  `select ${STATE}, ${id}, pg_current_wal_insert_lsn() - '0/0', pg_current_wal_flush_lsn() - '0/0'`;
+const [BEFORE, BEFORE_NOTIFYING] = [beforeCommit('txid_current_if_assigned()'), beforeCommit('txid_current()')];
 
 /** A crash resets the statistics, and leaves the postmaster running. */
 const AFTER = `select ${STATE}, (select system_identifier from pg_control_system()),
-  extract(epoch from clock_timestamp() - greatest(pg_postmaster_start_time(), (select stats_reset from pg_stat_archiver))),
-  extract(epoch from pg_last_xact_replay_timestamp()), current_setting('synchronous_standby_names')`;
+  extract(epoch from clock_timestamp() - pg_postmaster_start_time()),
+  extract(epoch from clock_timestamp() - (select stats_reset from pg_stat_archiver)),
+  current_setting('synchronous_standby_names')`;
+
+const REPLAYED = `select ${STATE}, prefetch + hit + skip_init + skip_new + skip_fpw + skip_rep
+  from pg_stat_recovery_prefetch`;
 
 /** How many milliseconds a backend gets to finish its `COMMIT` by itself. */
 const GRACE = 100;
@@ -30,43 +35,48 @@ function stateOf([timeline, started, recoveredTo]: Row, identity: string): Serve
   };
 }
 
-async function statusOf(client: Client, id: bigint): Promise<string | undefined> {
+/** In one statement, since through a proxy two could reach different servers. */
+async function askAfter(client: Client, id: bigint): Promise<Row> {
   try {
-    return (await ask(client, `select txid_status(${id})`))[0]![0] ?? undefined;
+    return (await ask(client, `${AFTER}, txid_status(${id})`))[0]!;
   } catch (error) {
-    if (codeOf(error) === '22023') return 'future';
+    if (codeOf(error) === '22023') return (await ask(client, `${AFTER}, 'future'`))[0]!;
     throw error;
   }
 }
 
+/** Servers before version 15 keep no count. */
+async function countReplayed(client: Client, state: Row): Promise<number> {
+  const [row] = await ask(client, REPLAYED).catch((error) =>
+    codeOf(error).startsWith('42') ? [] : Promise.reject(error),
+  );
+  return row?.slice(0, 3).every((value, index) => value === state[index]) ? Number(row[3]) : 0;
+}
+
 function inquiryFor(row: Row, identity: string, askedAt: number): Inquiry<Client> {
-  const [, , , id, position, time] = row;
+  const [, , , id, position, flushed] = row;
   const transaction = BigInt(id!);
-  let terminated = false;
+  const before = { ...stateOf(row, identity), position: BigInt(position!), flushed: BigInt(flushed!) };
   return async (client, lostAt) => {
-    const soundUntil = Number(time) * 1000 + Math.min(lostAt - askedAt, 1000) + 50;
-    const before = { ...stateOf(row, identity), position: BigInt(position!), soundUntil };
-    // The status first: should the server fail in between, the state shows it.
-    const status = await statusOf(client, transaction);
-    const [later = []] = await ask(client, AFTER);
-    const [, , , cluster, unbrokenFor, lastReplayedAt, standbys] = later;
+    const later = await askAfter(client, transaction);
+    const [, , , cluster, runningFor, uncrashedFor, standbys, status] = later;
+    const [running, uncrashed] = [runningFor, uncrashedFor].map((span) => Number(span) * 1000 > now() - askedAt);
     const after = {
       ...stateOf(later, cluster!),
-      status,
-      unbroken: Number(unbrokenFor) * 1000 > now() - askedAt,
-      lastReplayedAt: lastReplayedAt ? Number(lastReplayedAt) * 1000 : undefined,
+      status: status ?? undefined,
+      unbroken: running! && uncrashed!,
+      uncrashed,
+      replayedBlocks: uncrashed ? undefined : await countReplayed(client, later),
     };
     const fate = judgeCommit(before, after);
     if (fate === 'pending' && now() - lostAt > GRACE) {
-      terminated = true;
       await ask(
         client,
         `select pg_terminate_backend(pid) from pg_stat_activity where backend_xid::text = '${transaction % 2n ** 32n}'`,
       );
     }
     // Its wait for the synchronous standbys may have been cut short, so a later commit does the waiting.
-    const unreplicated = terminated || (!isSameRun(before, after) && after.timeline === before.timeline);
-    if (fate === 'committed' && standbys && unreplicated)
+    if (fate === 'committed' && standbys && after.timeline === before.timeline)
       await ask(client, `select pg_logical_emit_message(true, 'spillway', '')`);
     return fate;
   };
@@ -74,7 +84,13 @@ function inquiryFor(row: Row, identity: string, askedAt: number): Inquiry<Client
 
 /** Transactions on PostgreSQL. */
 export const pgTransactions: TransactionDriver<Client> = {
-  commits: /(?:^|;)\s*(?:commit|prepare\s+transaction)\b|^\s*end\b/i,
+  commits: /(?:^|;)\s*(?:commit|end|prepare\s+transaction)\b/i,
+
+  bare: (text) =>
+    text.replace(
+      /--.*|\/\*[^]*?\*\/|\be'[^'\\]*(?:(?:\\[^]|'')[^'\\]*)*'|'[^']*'|"[^"]*"|(?<!\w)(\$(?:[a-z_]\w*)?\$)[^]*?\1/gi,
+      ' ',
+    ),
 
   begin: (client, isolation) =>
     sendQuery(client, isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN') as Promise<unknown>,
@@ -91,15 +107,15 @@ export const pgTransactions: TransactionDriver<Client> = {
     });
   },
 
-  // An error leaves the transaction open, though failed.
-  refresh: async () => {},
+  // An error comes before the word on how it has left the transaction.
+  refresh: (client) => ask(client, ''),
 
-  async prepare(client, { identity, timeline }) {
+  async prepare(client, { identity, timeline }, notifies) {
     // The functions are withheld, and to call one would fail the transaction.
     if (timeline === 0) return undefined;
     const askedAt = now();
     try {
-      const [row = []] = await ask(client, BEFORE);
+      const [row = []] = await ask(client, notifies ? BEFORE_NOTIFYING : BEFORE);
       return row[3] === null ? 'read-only' : inquiryFor(row, identity, askedAt);
     } catch (error) {
       if (codeOf(error) === '25P02') return 'failed';
@@ -108,4 +124,11 @@ export const pgTransactions: TransactionDriver<Client> = {
   },
 
   commit: async (client) => ((await sendQuery(client, 'COMMIT')) as QueryResult).command !== 'ROLLBACK',
+
+  // An error that ends the session, such as a failed flush, may come after the commit record.
+  isRefusal: (client) =>
+    ask(client, '').then(
+      () => true,
+      () => false,
+    ),
 };

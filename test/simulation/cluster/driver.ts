@@ -89,8 +89,8 @@ export const transactions = {
         const holder = [...server.clients].find(({ transaction }) => transaction?.xid === xid);
         const committed = server.log.some((record) => record.commits && record.xid === xid);
         const status = committed ? 'committed' : holder ? 'in progress' : xid >= server.nextXid ? 'future' : 'aborted';
-        const after = { ...stateOf(server), status, unbroken: server.startedAt < askedAt, lastReplayedAt: undefined };
-        const fate = judgeCommit({ ...before, soundUntil: 0 }, after);
+        const after = { ...stateOf(server), status, unbroken: server.startedAt < askedAt, replayedBlocks: undefined };
+        const fate = judgeCommit({ ...before, flushed: 0n }, after);
         if (fate === 'pending') holder.break(fault('killed'));
         return fate;
       });
