@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
+import { types } from 'node:util';
 import { messageOf } from './errors.js';
-import { isThenable } from './hooks.js';
 
 /** Reports a fault in a function of the user's that has no caller to fail. */
 function warnOf(culprit: string, error: unknown): void {
@@ -12,7 +12,8 @@ function warnOf(culprit: string, error: unknown): void {
 export function tellSafely(name: string, call: () => unknown): void {
   try {
     const returned = call();
-    if (isThenable(returned)) returned.then(undefined, (error) => warnOf(name, error));
+    // Not any thenable: the `then` of a mysql2 query throws, and that of a query builder runs it.
+    if (types.isPromise(returned)) returned.then(undefined, (error) => warnOf(name, error));
   } catch (error) {
     warnOf(name, error);
   }

@@ -1,6 +1,5 @@
-import { once } from 'node:events';
 import mysql from 'mysql2';
-import { describe } from 'vitest';
+import { describe, vi } from 'vitest';
 import { mysqlDriver } from './drivers';
 import { compare, ending, recordEvents, until } from './observe';
 
@@ -41,8 +40,11 @@ const programs = {
   },
 
   async 'runs what a connection listener sends before the first query'(open) {
+    const warnings = vi.spyOn(process, 'emitWarning');
     const pool = open().on('connection', (connection) => connection.query('set @greeting = 42'));
-    return query(pool, 'select @greeting as greeting');
+    const seen = [await query(pool, 'select @greeting as greeting'), warnings.mock.calls.length];
+    warnings.mockRestore();
+    return seen;
   },
 
   async 'shows its options'(open) {
@@ -140,10 +142,10 @@ const programs = {
     const first = await connect(pool);
     first.destroy();
     const second = await connect(pool);
-    const lost = once(second, 'error');
+    const events = recordEvents(second, ['error', 'end']);
     await server.admin(mysqlDriver.kill(second.threadId));
-    const [{ fatal }] = await lost;
-    return [fatal, new Set([first.threadId, second.threadId, await session(pool)]).size];
+    await until(() => events.some((event) => event.startsWith('error')));
+    return [new Set([first.threadId, second.threadId, await session(pool)]).size, events];
   },
 
   async 'gives the driver’s errors for a query, a password and a database'(open) {

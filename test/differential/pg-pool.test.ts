@@ -186,7 +186,9 @@ compare(pgDriver, {
     const client = await pool.connect();
     client.release();
     const misuse = await new Promise((resolve) => pool.query((error) => resolve(error.message)));
-    return [await ending((async () => client.release())()), misuse, counts(pool)];
+    const { message } = await ending((async () => client.release())());
+    // Ours goes on, with a sentence of its own.
+    return [message.split('.')[0], misuse, counts(pool)];
   },
 
   async 'does not lend a client again that was ended'(open) {

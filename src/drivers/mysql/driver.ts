@@ -118,6 +118,8 @@ export const mysqlDriver: Driver<BaseConnection> = {
   },
 
   end(connection) {
+    // If the server has hung up, a goodbye would keep mysql2 from telling the borrower.
+    if (connection.stream.readableEnded) return;
     // The server closes the socket. The callback comes before the goodbye is written, so it must not.
     if (!connection._closing) connection._realEnd(() => {});
   },

@@ -84,7 +84,10 @@ export class ClusterPool extends mysql.Pool {
   }
 
   end(callback?: Callback): void {
-    void performPlain(() => this.#endpoint.end(), callback);
+    void performPlain(
+      () => this.#endpoint.end(),
+      callback && ((error: Error | null) => (error ? callback(error) : (callback as () => void)())),
+    );
     this.#closeForgottenLater();
   }
 
