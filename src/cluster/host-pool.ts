@@ -30,6 +30,8 @@ export interface Facade<C> {
   readonly held?: boolean;
   /** A caller has to wait for a release. */
   queued?(): void;
+  /** Whether anybody wants to know that, since it takes time to work out. */
+  hearsQueued?(): boolean;
   /** The error that a caller gets, given why it got no connection. */
   explain?(error: unknown): unknown;
 }

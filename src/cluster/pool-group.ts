@@ -117,7 +117,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const best = Math.min(...this.#members.values());
     const serving = [...this.#members].filter(([, priority]) => priority === best).map(([{ pool }]) => pool);
     if (serving.length === 0) return Number(this.config.pool.max ?? 10);
-    return serving.reduce((sum, pool) => sum + pool.opts.max - pool.stats().lent, 0);
+    return serving.reduce((sum, pool) => sum + pool.opts.max - pool.borrowed, 0);
   }
 
   /** Its connections, with those that callers are about to have made, and the callers beyond them. */
@@ -195,7 +195,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const { balancer, facade, config } = this;
     if (first && balancer.waiting > 0) return balancer.lease({ priority: -1 });
     if (this.control.state === 'open') {
-      const ahead = config.queue === undefined && facade.queued === undefined ? -1 : balancer.waiting - this.room;
+      const ahead = config.queue !== undefined || facade.hearsQueued?.() ? balancer.waiting - this.room : -1;
       if (config.queue !== undefined && ahead >= config.queue.limit) return Promise.reject(config.queue.error());
       if (ahead >= 0) facade.queued?.();
     }

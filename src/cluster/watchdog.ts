@@ -6,11 +6,11 @@ import type { Host } from './host.js';
 const debug = createDebug('spillway:cluster');
 
 // In milliseconds.
-const TICK = 10;
+const TICK = 5;
 /** How long a host may be quiet with a read in flight, beyond its round trip, before it is asked. */
-const QUIET = 15;
+const QUIET = 30;
 /** How long it then has to answer, beyond twice its round trip. */
-const GRACE = 40;
+const GRACE = 30;
 const REVIEW_INTERVAL = 50;
 
 /** The hedges that each read earns. Time earns one a second, for an application that reads little. */

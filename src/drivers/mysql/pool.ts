@@ -140,6 +140,7 @@ export class ClusterPool extends mysql.Pool {
       tell: (event, connection) =>
         event !== 'destroy' && this.#announce(event === 'create' ? 'connection' : event, connection),
       queued: () => emitSafely(this, 'enqueue'),
+      hearsQueued: () => this.listenerCount('enqueue') > 0,
       // Applications look for the words of mysql2, which has no code for this.
       explain: (error) => (error instanceof ClosedError ? new ClosedError('Pool is closed.') : error),
     };
