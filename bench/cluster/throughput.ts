@@ -29,7 +29,7 @@ export async function compare(
   const entrants = await Promise.all(
     contenders.map(async ({ name, job }) => {
       const remote = await openClient(name, servers, sidesOf(job));
-      await remote.call('measure', job, callers, 2000);
+      await remote.call('warmUp', job);
       return { name, job, remote, samples: [] };
     }),
   );

@@ -42,6 +42,12 @@ serve({
     client = await clients[name](setup);
   },
 
+  /** By count, since that is what makes V8 optimise. */
+  warmUp(job: Job) {
+    const start = performance.now();
+    return run(job, 16, (count) => count < 30_000 && performance.now() - start < 4000);
+  },
+
   /** Gives the calls a second, and this process's processor time for each in microseconds. */
   async measure(job: Job, callers: number, milliseconds: number) {
     const [start, before] = [performance.now(), process.cpuUsage()];
