@@ -16,8 +16,18 @@ const TESTS = [
 /** The SDK is what makes the instruments, so it must be one that accepts the oldest OpenTelemetry API. */
 const SDK = ['@opentelemetry/sdk-metrics@1.21.0', '@opentelemetry/exporter-prometheus@0.48.0'];
 
-/** pg 8.11 has no `query_timeout` for a single query. */
-const EXCEPT = 'PostgreSQL.*does not reuse a connection whose query timed out';
+/** Tests of what the oldest drivers cannot do, on their own pools either. */
+const EXCEPT = [
+  // pg 8.11 has no `query_timeout` for a single query.
+  'PostgreSQL.*does not reuse a connection whose query timed out',
+  // mysql2 3.6 lacks two options and the callback of `end`, and closes a stream before its end is read.
+  'unless resetOnRelease is on',
+  'a connection that is ended gracefully',
+  'takes end on a connection for a release',
+  'gives a query as an emitter or a stream',
+  // Faults of its own pool alone.
+  "mysql2's pool.*(closes idle connections above maxIdle|passes over a second release)",
+].join('|');
 
 const oldest = Object.entries(manifest.peerDependencies).map(([name, range]) => [name, /[\d.]+/.exec(range)[0]]);
 const filter = (path) => !/^(\.git$|test\/ecosystem)/.test(relative(root, path));
@@ -37,4 +47,4 @@ for (const [name, version] of oldest) {
 }
 
 const given = process.argv.slice(2);
-await show(folder, tool('vitest', folder), 'run', '-t', `^(?!.*${EXCEPT})`, ...(given.length > 0 ? given : TESTS));
+await show(folder, tool('vitest', folder), 'run', '-t', `^(?!.*(${EXCEPT}))`, ...(given.length > 0 ? given : TESTS));
