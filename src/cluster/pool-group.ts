@@ -24,6 +24,8 @@ const STALL_AFTER = 400;
 /** What a group needs from its cluster. */
 export interface GroupListener<C extends EventEmitter> {
   readonly leaderless: boolean;
+  /** When the last host to do so took its first login. */
+  readonly firstLoginAt: number;
   /** When the first caller could have been served. */
   readonly readyAt: number;
   /** When a host that has yet to be heard from last moved toward that. */
@@ -93,7 +95,8 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
    */
   get progressAt(): number {
     const { readyAt } = this.cluster;
-    if (this.config.acquisitionTimeout !== undefined) return readyAt;
+    if (this.config.acquisitionTimeout !== undefined)
+      return readyAt === -Infinity ? this.cluster.firstLoginAt : readyAt;
     const signs = [...this.#members.keys()].map(({ host, connections, returnedAt, control }) => {
       if ([...connections].some(({ client }) => host.driver.isBusy(client))) return now();
       const heard = [...connections].map(({ heardAt }) => heardAt);

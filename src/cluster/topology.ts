@@ -103,6 +103,10 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     return [...this.groups].some((group) => group.balancer.waiting > 0 && group.routes.size === 0);
   }
 
+  get firstLoginAt(): number {
+    return Math.max(...this.hosts.map((host) => host.firstLoginAt ?? -Infinity));
+  }
+
   startProgressAt(waitingSince: number): number {
     const signs = this.hosts.map(({ firstLoginAt, refusal, connector }) => {
       // A first login is progress. Further ones, to a host that answers nothing else, are not.

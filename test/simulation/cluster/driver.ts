@@ -28,6 +28,7 @@ export function driverOf(servers, observed) {
     },
 
     async observe(client, depth) {
+      client.checks ||= depth !== 'role';
       const observation = await client.request((server) => {
         server.replay();
         const { standby, readOnly } = server;

@@ -14,6 +14,10 @@ function restore(server, thaw) {
     if (thaw) client.thaw();
     else client.stranded ||= frozen;
   }
+  // Unless a check's connection went silent with them, only TCP keepalive finds them out.
+  const stranded = [...server.clients].filter((client) => client.stranded);
+  if (!frozen || thaw || stranded.some(({ checks }) => checks)) return;
+  for (const client of stranded) client.breakAfter(1500);
 }
 
 function rebuild(server, servers) {

@@ -83,11 +83,14 @@ export class Client extends EventEmitter {
   transaction = undefined;
   /** Whether the server is at work on its request. */
   running = false;
+  /** Whether it has been asked a check. */
+  checks = false;
   ending = false;
   requests = [];
   #error;
   #parked;
   #timer;
+  #keepAlive;
 
   constructor(
     public server,
@@ -107,10 +110,15 @@ export class Client extends EventEmitter {
     if (this.#error) return;
     this.#error = error;
     clearTimeout(this.#timer);
+    clearTimeout(this.#keepAlive);
     this.server.clients.delete(this);
     this.socket.destroy();
     this.emit('error', error);
     for (const { reject } of this.requests.splice(0)) reject(error);
+  }
+
+  breakAfter(time) {
+    this.#keepAlive ??= setTimeout(() => this.break(fault('lost')), time).unref();
   }
 
   thaw() {

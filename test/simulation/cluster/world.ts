@@ -23,7 +23,7 @@ class World {
   servers = [new Server('a')];
   timeline = 1;
   rewound = false;
-  pending = new Set();
+  pending = new Map();
   violation;
   /** The timeline that the cluster was last told of by each primary, and when. */
   #claims = new Map();
@@ -75,7 +75,7 @@ class World {
         );
       return error;
     });
-    this.pending.add(call);
+    this.pending.set(call, kind);
     return call.finally(() => this.pending.delete(call));
   }
 
@@ -248,7 +248,7 @@ export async function simulateCluster({ seed, warm, options, steps }) {
     assert(seed % 2 === 1 || pending.size === 0 || isHeldUp(world), 'a call never settled');
     mend(servers);
     await finishCalls(60_000);
-    assert.equal(pending.size, 0, 'a call never settled, though the faults had stopped');
+    assert.equal(pending.size, 0, `a ${[...pending.values()]} never settled, though the faults had stopped`);
     await checkRecovery(world, run, advance);
     for (const { host, hedges } of world.db.status()) {
       assert(hedges === 0 || servers.find(({ name }) => name === host).disturbed, 'a read was hedged on a sound host');
@@ -288,7 +288,8 @@ async function checkRecovery({ servers, db }, run, advance) {
   for (let round = 0; round < 60 && !(wrote && served.size === servers.length - 1); round++) {
     // Logins to a host that refused them are tried again after up to 30 s.
     if (!isWhole() || round > 8) await advance(Math.min(100 * 2 ** round, 1000));
-    wrote ||= !((await run('write')) instanceof Error);
+    // Only writes show that a replica follows a new timeline.
+    wrote = !((await run('write')) instanceof Error);
     for (let reads = 0; reads < 3; reads++) {
       const server = await run('read');
       if (server.standby) served.add(server);
