@@ -16,7 +16,7 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     // The slow suites have scripts of their own.
-    exclude: ['test/ha/**', 'test/differential/**', 'test/ecosystem/**', '**/node_modules/**'],
+    exclude: ['test/ha/**', 'test/differential/**', 'test/ecosystem/**', 'test/consistency/**', '**/node_modules/**'],
     // Tests on real servers have real deadlines, so they do not compete for the processor.
     fileParallelism: false,
     testTimeout: 60_000,

@@ -76,15 +76,15 @@ export interface TransactionOptions {
 /** What the task of a transaction gets, given the driver's pool. That of mysql2 gives promises unless given a callback. */
 export type TransactionClient<P> = P extends {
   promise(): { getConnection(): Promise<infer Promising> };
-  getConnection(callback: (error: never, connection: infer Plain) => never): void;
+  getConnection(callback: infer Lent extends (error: never, connection: never) => unknown): void;
 }
-  ? Pick<Promising, ('query' | 'execute') & keyof Promising> & Plain
+  ? Pick<Promising, ('query' | 'execute') & keyof Promising> & Parameters<Lent>[1]
   : P extends { connect(callback: (error: never, client: infer Client, release: never) => void): void }
     ? NonNullable<Client>
     : unknown;
 
 /** It returns its result or a promise of it, or declares `done` and calls that. */
-type ClusterTask<S, R> = (subject: S, done: (error?: Error | null, value?: R) => void) => R | PromiseLike<R>;
+type ClusterTask<S, R> = (subject: S, done: (error?: Error | null, value?: R) => void) => R | PromiseLike<R> | void;
 
 const isolations = oneOf<Isolation>('read uncommitted', 'read committed', 'repeatable read', 'serializable');
 const TRANSACTION_READERS: Readers<TransactionSettings> = {

@@ -106,6 +106,22 @@ it('serves HTTP, reports readiness, and stops on SIGTERM', async () => {
   expect([(await service.ended)[0], service.output]).toEqual([0, 'listening\nstopped\n']);
 });
 
+it('shows a user their own write on another process, by a cookie', async () => {
+  const fleet = await serversFor(postgres, { replicas: 1 });
+  const [first, second] = [await freePort(), await freePort()];
+  for (const port of [first, second]) launch('examples/http-service.ts', { DATABASE_URL: fleet.url(), PORT: port });
+  const request = (port, path, options?) => fetch(`http://${LOOPBACK}:${port}${path}`, options);
+  const roles = async (port) => (await (await request(port, '/ready')).json()).map(({ role }) => role);
+  for (const port of [first, second])
+    await expect.poll(() => roles(port), { timeout: 40_000 }).toEqual(['primary', 'replica']);
+  await fleet.servers[1].pauseReplay();
+  const created = await request(first, '/items', { method: 'POST' });
+  const itemsWith = async (cookie) => (await request(second, '/items', { headers: { cookie } })).json();
+  const item = await created.json();
+  expect(await itemsWith(`theme=dark; ${created.headers.get('set-cookie').split(';')[0]}`)).toEqual([item]);
+  expect([await itemsWith('theme=dark'), await itemsWith('db=%%%')]).toEqual([[], [item]]);
+});
+
 it.skipIf(!isInstalled('redis-server', 'redis-server'))('goes past a Redis that is down', async () => {
   const [dead, live] = [await startRedis(), await startRedis()];
   onTestFinished(live.close);

@@ -1,3 +1,4 @@
+import { waitUntil } from '../../harness/sandbox';
 import { sleep, times } from './core';
 import { clusterOf, postgres, serversFor } from './databases';
 import { failOver } from './failover';
@@ -94,18 +95,22 @@ export async function runLedger(kind, schedule, { synchronous = true, backlog = 
     void proxy.cutAt('COMMIT', when).then(() => (cuts[when]++, armed.delete(proxy)));
   }, 100);
 
+  // By then, those that a fault interrupted have had their turn.
+  const recovery = async () => {
+    const target = calls.length - unfinished + 150;
+    await waitUntil('transfers', async () => calls.length - unfinished >= target);
+  };
   try {
     for (const fault of schedule) {
       // The harness's MariaDB would otherwise forget its last second of commits when it is killed.
       if (kind !== postgres) await primary.admin('set global innodb_flush_log_at_trx_commit = 2');
-      await sleep(700);
-      await Promise.all(calls);
+      await recovery();
       primary = await faults[fault](kind, servers, primary);
       // A cut that was under way is lost with its connection.
       for (const { proxy } of servers) proxy.clear();
       armed.clear();
     }
-    await sleep(700);
+    await recovery();
   } finally {
     clearInterval(load);
     clearInterval(cutter);
