@@ -56,6 +56,7 @@ export class ClusterCore<C extends EventEmitter> {
     // A second connection is for moving to; the library does its own pooling.
     const own = held && { pool: { min: 0, max: 2, idleTimeout: 10_000 }, queue: undefined };
     const endpoint = this.#addEndpoint(`${side}-${++this.#libraries}`, side, { ...config, ...own });
+    endpoint.ofLibrary = true;
     if (held !== undefined) endpoint.group.facade = { ...held, held: true };
     if (this.ending || this.#stopped !== undefined) void endpoint.end();
     return endpoint;

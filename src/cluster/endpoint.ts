@@ -14,9 +14,14 @@ import { startWaitSpan } from './wait-span.js';
 /** How many milliseconds a borrower waits for another host's connection, before it looks at its own host again. */
 const DETOUR_PATIENCE = 250;
 
+/** How many milliseconds a read waits for a host that it has not tried, before any will do. */
+const ELSEWHERE_PATIENCE = 2000;
+
 /** What one driver's pool stands on: it lends connections for writes or for reads, from whichever host is right. */
 export class Endpoint<C extends EventEmitter> {
   readonly driver: Driver<C>;
+  /** Whether a library made it. One call of an ORM may run several reads on a loan, so each counts as its first. */
+  ofLibrary = false;
   /** The calls that may need a further connection before they are over. */
   #unfinished = 0;
   #ending = false;
@@ -55,11 +60,14 @@ export class Endpoint<C extends EventEmitter> {
     return this.#lend(lease);
   }
 
-  /** With `first`, the caller goes ahead of the queue. */
-  async wait(scope: Scope | undefined, first = false): Promise<ConnectionLease<C>> {
+  /** With `first`, the caller goes ahead of the queue. The hosts in `tried` serve only if no other can. */
+  async wait(scope: Scope | undefined, first = false, tried?: ReadonlySet<object>): Promise<ConnectionLease<C>> {
     const endSpan = this.driver.traced ? startWaitSpan(this.group.name) : undefined;
     try {
-      const lease = this.#accept(await (this.#isBound(scope) ? this.#waitToSee(scope!) : this.group.lease(first)));
+      const other = tried && (await this.#leaseElsewhere(scope, tried));
+      const lease = this.#accept(
+        other ?? (await (this.#isBound(scope) ? this.#waitToSee(scope!) : this.group.lease(first))),
+      );
       endSpan?.(lease.resource.host.address);
       return lease;
     } catch (error) {
@@ -69,10 +77,14 @@ export class Endpoint<C extends EventEmitter> {
   }
 
   /** A connection whose session has been made like `model`. */
-  async waitLike(scope: Scope | undefined, model: SessionSettings): Promise<ConnectionLease<C>> {
+  async waitLike(
+    scope: Scope | undefined,
+    model: SessionSettings,
+    tried?: ReadonlySet<object>,
+  ): Promise<ConnectionLease<C>> {
     // It ends, since a new connection has no settings.
     for (;;) {
-      const lease = this.take(scope) ?? (await this.wait(scope));
+      const lease = (tried ? undefined : this.take(scope)) ?? (await this.wait(scope, false, tried));
       if (await this.#makeLike(lease, model)) return lease;
     }
   }
@@ -176,6 +188,15 @@ export class Endpoint<C extends EventEmitter> {
     group.particular++;
     this.topology.demanded(group);
     return this.finishing(wait().finally(() => group.particular--));
+  }
+
+  /** From the best tier that has a host which is not in `tried` and will do for `scope`. */
+  async #leaseElsewhere(scope: Scope | undefined, tried: ReadonlySet<object>): Promise<ConnectionLease<C> | undefined> {
+    const { group, catchUp } = this;
+    const fit = [...group.routes].filter(([host]) => !tried.has(host) && (!scope || catchUp.satisfies(host, scope)));
+    const best = Math.min(...fit.map(([, priority]) => priority));
+    const hosts = fit.flatMap(([host, priority]) => (priority === best ? host : []));
+    return hosts.length > 0 ? group.leaseAmong(hosts, now(), ELSEWHERE_PATIENCE).catch(() => undefined) : undefined;
   }
 
   #takeSample(): ConnectionLease<C> | undefined {

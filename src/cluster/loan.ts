@@ -47,7 +47,6 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     this.#origin = lease.resource;
   }
 
-  /** With `held`, every statement outside a transaction counts as the first of a loan. */
   static borrow<C extends EventEmitter>(endpoint: Endpoint<C>, held?: HeldListener): Promise<ClientLoan<C>> {
     const { refusal } = endpoint;
     if (refusal !== undefined) return Promise.reject(refusal);
@@ -93,7 +92,7 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     let effect = statement.opaque ? 'opaque' : effectOf(statement.text);
     // A rollback would undo it.
     if (effect === 'setting' && !alone) effect = 'opaque';
-    const first = free && !statement.streams && (this.#fresh || this.held !== undefined);
+    const first = free && !statement.streams && (this.#fresh || endpoint.ofLibrary);
     this.#fresh &&= effect === 'setting';
     const finish: Answer = (...outcome) => this.#finish(statement, effect, answer, outcome);
     if (first || scope !== undefined) this.#queue = [];

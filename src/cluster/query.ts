@@ -34,6 +34,8 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
   #lastError: unknown;
   /** Whether a server has died under it, perhaps because of it. */
   #suspected = false;
+  /** The hosts on which it has met a conflict. They are healthy, so nothing else keeps it from going back. */
+  #tried: Set<object> | undefined;
 
   constructor(
     private readonly endpoint: Endpoint<C>,
@@ -61,10 +63,14 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
 
   protected attempt(): void {
     const { endpoint, scope, placement } = this;
-    const lease = placement === undefined ? endpoint.take(scope) : this.#first;
+    const tried = this.#tried;
+    const lease = placement === undefined && tried === undefined ? endpoint.take(scope) : this.#first;
     this.#first = undefined;
     if (lease !== undefined) return this.#send(lease);
-    (placement === undefined ? endpoint.wait(scope) : endpoint.waitLike(scope, placement.settings)).then(
+    (placement === undefined
+      ? endpoint.wait(scope, false, tried)
+      : endpoint.waitLike(scope, placement.settings, tried)
+    ).then(
       (lease) => (this.settled ? endpoint.giveBack(lease) : this.#send(lease)),
       (error: unknown) => {
         if (placement !== undefined && this.#repeatable && isLoss(endpoint.driver.classify(error))) {
@@ -120,8 +126,10 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
 
   #failed(lease: ConnectionLease<C>, error: unknown, onReplica: boolean): void {
     const connection = lease.resource;
+    const fault = this.endpoint.driver.classify(error);
+    if (fault === 'conflict') (this.#tried ??= new Set()).add(connection.host);
     // A driver's own timer may have raised it, with no word on the connection.
-    if (this.endpoint.driver.classify(error) === 'abandoned') connection.failed(error);
+    if (fault === 'abandoned') connection.failed(error);
     const conclude = (part: Part): boolean => {
       const repeats = this.#repeatable && (part === 'victim' || (part === 'either' && !this.#suspected));
       this.#suspected ||= part === 'either';

@@ -104,6 +104,19 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
     await finish();
   });
 
+  it.runIf(isPg)('moves after a conflict with recovery, and stays there', async () => {
+    await fleet.servers[0].admin(`create function conflict() returns text language plpgsql as $$ begin
+      if ${kind.serverName} = 'db2' then raise sqlstate '40001'; end if; return ${kind.serverName}; end $$`);
+    for (const replica of fleet.servers.slice(1))
+      await expect.poll(() => replica.admin(`select 1 from pg_proc where proname = 'conflict'`)).toHaveLength(1);
+    const { db, client, errors, finish } = await borrow();
+    expect([await run(client, 'select conflict() as v'), await run(client, MARKED)]).toEqual(['db3', 'db3']);
+    await expect.poll(() => second().open).toBe(1);
+    expect(await run(db.reader, 'select conflict() as v')).toBe('db3');
+    expect(errors).toEqual([]);
+    await finish();
+  });
+
   it('keeps a transaction whose BEGIN was lost', async () => {
     const { client, value, finish } = await borrow();
     crashAt('BEGIN');
@@ -346,5 +359,16 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
       client.release();
     }
     expect(sent.value).toBe(2);
+  });
+
+  // Last, since it ends a server.
+  it('moves when its server is really killed', async () => {
+    const { client, errors, finish } = await borrow();
+    const sent = second().count('marked');
+    const answer = run(client, `${MARKED}, ${kind.sleep(`case ${kind.serverName} when 'db2' then 30 else 0 end`)}`);
+    await expect.poll(() => sent.value).toBe(1);
+    await fleet.servers[1].stop();
+    expect([await answer, await run(client, MARKED), errors]).toEqual(['db3', 'db3', []]);
+    await finish();
   });
 });

@@ -86,7 +86,7 @@ describe.each(databases.filter(({ present }) => present))('driverFor on $name', 
       const made = await make({ host: 'reader' });
       expect([await where(made), await where(made)]).toEqual(['db2', 'db2']);
       const { proxy } = fleet.servers[1];
-      void proxy.cutAt(kind.serverName, 'after').then(() => proxy.crash());
+      void proxy.cutAt(`${kind.serverName} as v`, 'after').then(() => proxy.crash());
       expect(await where(made)).toBe('db3');
       await proxy.restore();
       await expect.poll(() => where(made)).toBe('db2');
@@ -110,6 +110,17 @@ describe.each(databases.filter(({ present }) => present))('driverFor on $name', 
     const made = pool({ [MAX]: 2 });
     const sessions = await Promise.all(Array.from({ length: 12 }, () => value(made, `${kind.session}`)));
     expect(new Set(sessions).size).toBeLessThanOrEqual(2);
+  });
+
+  it('repeats any read of a loan from its pool, outside a transaction', async () => {
+    const { pool, where } = await open();
+    const client = await kind.connect(pool({ host: 'reader' }));
+    expect(await where(client)).toBe('db2');
+    for (const [index, next] of ['db3', 'db1'].entries()) {
+      const { proxy } = fleet.servers[index + 1];
+      void proxy.cutAt(`${kind.serverName} as v`, 'after').then(() => proxy.crash());
+      expect(await where(client)).toBe(next);
+    }
   });
 
   it('lets a library hold many connections, which starves nobody and is no leak', async () => {

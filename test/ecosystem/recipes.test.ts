@@ -148,6 +148,17 @@ describe.each(databases)('$name', (kind) => {
     expect(await next.query(`select ${kind.zone} as zone`)).toEqual([{ zone: 'Asia/Tokyo' }]);
   });
 
+  it('repeats the second read of one TypeORM call', async () => {
+    const { source } = (await open(`TypeORM on ${kind.name}`)).exported;
+    let cuts = 0;
+    for (const { proxy } of fleet.servers.slice(1)) {
+      void proxy.cutAt('COUNT(', 'after').then(() => cuts++);
+      onTestFinished(() => proxy.clear());
+    }
+    const [found, count] = await source.manager.findAndCount('served', { where: { id: 0 }, take: 1 });
+    expect([found.length, count, cuts > 0]).toEqual([1, 1, true]);
+  });
+
   it.runIf(kind === postgres)('covers the calls that Prisma merges, with readYourWrites', async () => {
     const { db, write, exported } = await open('Prisma', { readYourWrites: true });
     const find = async (id) => (await exported.prisma.served.findUnique({ where: { id } }))?.host;
