@@ -6,7 +6,9 @@ import { join, relative } from 'node:path';
 import { folder, install, manifest, root, show, tool } from './workspace.js';
 
 const TESTS = [
-  'test/drivers',
+  'test/drivers/drop-in',
+  'test/drivers/stand-in',
+  'test/drivers/driver-for',
   'test/cluster/routing',
   'test/otel',
   'test/leases/drivers',

@@ -20,7 +20,9 @@ async function exported(target) {
     ).split('\n');
     return (metric, ...labels) => {
       const name = metric.startsWith('spillway') ? metric : `db_client_connection_${metric}`;
-      const line = lines.find((each) => each.startsWith(`${name}{`) && labels.every((label) => each.includes(label)));
+      // Older exporters give an observed counter no suffix.
+      const start = new RegExp(`^${name.replace(/_total$/, '(_total)?')}{`);
+      const line = lines.find((each) => start.test(each) && labels.every((label) => each.includes(label)));
       return line && Number(line.split(' ').at(-1));
     };
   };
