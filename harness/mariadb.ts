@@ -28,6 +28,7 @@ export class Mariadb extends Server {
     const readOnly = this.#serverId > 1;
     const args = [
       ...['--no-defaults', `--datadir=${sandbox.path(name)}`, `--socket=${sandbox.path(`${name}.sock`)}`, ...SMALL],
+      `--tmpdir=${sandbox.path(name)}`,
       ...[`--port=${port}`, `--bind-address=${LOOPBACK}`, '--skip-name-resolve', `--report-host=${name}`],
       ...[
         `--server-id=${this.#serverId}`,

@@ -69,6 +69,10 @@ export class HostChecker<C extends EventEmitter> {
     return this.#connection?.client;
   }
 
+  get connection(): Connection<C> | undefined {
+    return this.#connection;
+  }
+
   start(): void {
     this.#stopped = false;
     this.#schedule(0);

@@ -4,7 +4,7 @@ import { inBackground } from '../base/context.js';
 import { ClosedError, TimeoutError, toError } from '../base/errors.js';
 import { closeSocket, cutSocket } from '../base/sockets.js';
 import { Connection } from './connection.js';
-import { isLoss, type Driver } from './driver.js';
+import { isLoss, type Driver, type Sibling } from './driver.js';
 import type { HostState } from './host-state.js';
 import type { ClusterConfig } from './options.js';
 import { PasswordSource } from './password.js';
@@ -23,7 +23,9 @@ export interface LoginOptions {
 }
 
 /** What a connector needs from its host. */
-export interface ConnectorListener {
+export interface ConnectorListener<C> {
+  /** The connection of the checks. */
+  spare(): Connection<C> | undefined;
   /** Whether anybody is waiting for the host. */
   wanted(): boolean;
   /** It has answered after a silence. */
@@ -58,7 +60,7 @@ export class Connector<C extends EventEmitter> {
     private readonly host: HostState,
     readonly driver: Driver<C>,
     private readonly config: ClusterConfig,
-    private readonly listener: ConnectorListener,
+    private readonly listener: ConnectorListener<C>,
   ) {
     const { password } = config.driver;
     if (typeof password === 'function') this.#password = new PasswordSource(password as () => unknown, host.name);
@@ -164,12 +166,15 @@ export class Connector<C extends EventEmitter> {
     const controller = new AbortController();
     const { signal } = controller;
     let helper: Connection<C> | undefined;
-    const logIn = async (): Promise<C> => {
-      helper = await this.open(this.ownLogin, signal);
-      signal.addEventListener('abort', () => this.cut(helper!, signal.reason));
-      const { server } = await this.driver.observe(helper.client, 'role');
+    const logIn = async (): Promise<Sibling<C>> => {
+      helper = await this.open(this.ownLogin, signal).catch(() => undefined);
+      signal.addEventListener('abort', () => helper && this.cut(helper, signal.reason));
+      // A server that is full is the one that most needs the statement stopped.
+      const other = helper ?? this.listener.spare();
+      if (other === undefined || signal.aborted) throw new Error('There is no other connection');
+      const { server } = await this.driver.observe(other.client, 'role');
       if (server !== connection.server) throw new Error('The address leads to another server now');
-      return helper.client;
+      return { client: other.client, older: other.openedAt < connection.openedAt };
     };
     const done = inBackground(async () => {
       const stop = fairTimer(() => controller.abort(new ClosedError('A cancellation was given up')), 3 * QUIET_LIMIT);

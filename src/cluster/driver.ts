@@ -116,6 +116,13 @@ export interface Attempt<C> {
   readonly connected: Promise<unknown>;
 }
 
+/** Another connection to the same server. */
+export interface Sibling<C> {
+  readonly client: C;
+  /** Whether it was opened first, which shows that the server has not restarted in between. */
+  readonly older: boolean;
+}
+
 /** All that a cluster knows of a database and its client library. `C` emits `error`, `end` or `close` when it dies. */
 export interface Driver<C extends EventEmitter> {
   /** Whether the server holds a login that was broken off against the client. */
@@ -145,7 +152,7 @@ export interface Driver<C extends EventEmitter> {
   /** Waits for the last borrower's queries and rolls back its transaction. Gives no promise if there is neither. */
   reset(client: C): Promise<unknown> | undefined;
   /** Stops what the client is running. `logIn` gives another client, if it reaches the same server. */
-  cancel(client: C, logIn: () => Promise<C>, signal: AbortSignal): Promise<unknown>;
+  cancel(client: C, logIn: () => Promise<Sibling<C>>, signal: AbortSignal): Promise<unknown>;
   /** Says goodbye, which should make the socket close. */
   end(client: C): void;
   classify(error: unknown): Fault;

@@ -127,10 +127,18 @@ export class Election<H extends Candidate> {
       rivals = rivals.filter((rival) => standbys.some((host) => isRelated(host.observation!, rival.observation!)));
     }
     const rival = rivals.length === 1 ? rivals[0] : undefined;
-    if (incumbent === undefined) return rival;
+    if (incumbent === undefined) return rival && this.#isOutsider(rival, hosts) ? undefined : rival;
     // A host that turned writable after the primary last answered was promoted, so there is no need to await the fall.
     const promoted = rival?.observation!.writable && rival.writableSince > incumbent.observedAt;
     return incumbent.failure !== undefined && promoted ? rival : incumbent;
+  }
+
+  /** Before there has been a primary: whether the replicas show that theirs is another, which may be a host that is away. */
+  #isOutsider(rival: H, hosts: readonly H[]): boolean {
+    const identities = hosts.flatMap(({ observation }) => (observation?.standby && observation.identity) || []);
+    const { identity } = rival.observation!;
+    if (this.term !== undefined || identity === '' || identities.length === 0) return false;
+    return !identities.includes(identity) && hosts.some((host) => !host.available);
   }
 
   /** Begins a new term if another server has taken over. */

@@ -50,6 +50,7 @@ export class Host<C extends EventEmitter> extends HostState {
     this.#revokeAfter = config.policy.revokeAfter;
     this.connector = new Connector(this, driver, config, {
       wanted: () => listener.wanted || this.busy,
+      spare: () => this.checker.connection,
       revived: () => {
         this.silent = false;
         this.#changed();

@@ -38,34 +38,19 @@ eachDatabase({}, (kind, servers) => {
     },
   );
 
-  it('serves reads though the primary is silent from the start', async (t) => {
-    const proxies = await proxiesTo(t, servers.slice(0, 2));
-    proxies[0].freeze();
-    const { db, where } = clusterOn(t, kind, proxies, { maxLag });
-    t.expect(await where(db.reader)).toBe('db2');
-  });
-
-  it.for([
-    ['has paused its replay', (replica) => replica.pauseReplay()],
-    ['has lost its stream', disconnect],
-  ])('gives no read to a replica that %s before the start, and answers first', ALONE, async ([, stop], t) => {
+  it('gives no read to replicas that are stale at the start, and answer before the primary', ALONE, async (t) => {
     t.onTestFinished(mend);
-    await stop(servers[1]);
+    await Promise.all([servers[1].pauseReplay(), disconnect(servers[2])]);
     await sleep(300);
     await insert();
     await sleep(3000);
-    const starts = [
-      [2, 1000],
-      [3, 1000],
-      [2, 2500],
-    ].map(async ([count, delay]) => {
-      const proxies = await proxiesTo(t, servers.slice(0, count));
-      for (const proxy of proxies) proxy.loginDelay = proxy === proxies[1] ? 0 : delay;
+    const starts = [0, 1000, 3000].map(async (delay) => {
+      const proxies = await proxiesTo(t, servers);
+      proxies[0].loginDelay = delay;
       const { db, where } = clusterOn(t, kind, proxies, { maxLag });
-      const first = await where(db.reader);
-      return [first, ...(await during(2000, () => where(db.reader)))];
+      return during(4500, () => where(db.reader));
     });
-    t.expect((await Promise.all(starts)).flat()).not.toContain('db2');
+    t.expect(distinct((await Promise.all(starts)).flat())).toBe('db1');
   });
 
   it('reads from the most advanced replica once the primary has died with log that it never sent', ALONE, async (t) => {

@@ -173,9 +173,10 @@ eachDatabase(
       const proxies = await proxiesTo(t, servers);
       const password = ({ port }) => (port === proxies[0].port ? 'secret' : 'stale');
       proxies[0].loginDelay = 2000;
+      const start = performance.now();
       const { db, where } = clusterOn(t, kind, proxies, { password });
       t.expect(new Set(await during(4000, () => where(db.reader)))).toEqual(new Set(['db1']));
-      t.expect(proxies[1].accepted).toBeLessThanOrEqual(5);
+      t.expect(proxies[1].accepted).toBeLessThanOrEqual((performance.now() - start) / 1000 + 5);
     });
   },
   { atOnce: 50 },

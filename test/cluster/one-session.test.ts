@@ -120,6 +120,12 @@ eachDatabase(
       });
     }
 
+    const longQuery = () => {
+      const query = slowQuery(kind, 60);
+      // MariaDB notices a closed socket in a long sleep(), but not while it works.
+      const sql = `select (select count(*) from seq_1_to_3000 where sleep(0.02) = 0) as ${query.tag}`;
+      return isPostgres ? query : { ...query, sql };
+    };
     const ways = {
       async 'times out'({ pool, query }) {
         return track(kind.query(pool, kind.queryTimeout(query.sql, 1500)));
@@ -159,14 +165,21 @@ eachDatabase(
       await t.expect.poll(roles).toBe('primary replica');
       await t.expect.poll(readers).toBe('db2');
       const server = servers[side === 'writer' ? 0 : 1];
-      const query = slowQuery(kind, 60);
-      // MariaDB notices a closed socket in sleep(), but not while it waits for a lock or works.
-      if (!isPostgres)
-        query.sql = `select (select count(*) from seq_1_to_60000 where sleep(0.001) = 0) as ${query.tag}`;
+      const query = longQuery();
       const call = await ways[way]({ db, pool: db[side], query, server });
       await t.expect.poll(() => call.state).toBe('rejected');
       await t.expect.poll(() => query.running(server), { timeout: 4000, interval: 200 }).toEqual([]);
       t.expect(db.status()[side === 'writer' ? 0 : 1].cancellations).toBeGreaterThan(0);
+    });
+
+    it('has a server that is full stop a query that times out', async (t) => {
+      const user = await newUser(kind, servers);
+      const { db, where } = clusterOn(t, kind, await proxiesTo(t, servers.slice(0, 1)), { user });
+      await where(db.writer);
+      await servers[0].admin(`alter user ${user} ${isPostgres ? 'connection limit 1' : 'with max_user_connections 1'}`);
+      const query = longQuery();
+      t.expect(await errorOf(kind.query(db.writer, kind.queryTimeout(query.sql, 1000)))).toBeInstanceOf(Error);
+      await t.expect.poll(() => query.running(servers[0]), { timeout: 4000, interval: 200 }).toEqual([]);
     });
 
     if (isPostgres) {
@@ -176,7 +189,7 @@ eachDatabase(
           const host = way === 'directly' ? await proxyTo(t, servers[0].realPort) : await startPgBouncer(servers[0]);
           t.onTestFinished(() => host.close?.());
           const { db, where } = clusterOn(t, kind, [host], { query_timeout: 2000 });
-          const query = slowQuery(kind, 60);
+          const query = longQuery();
           t.expect(await errorOf(db.writer.query(query.sql))).toMatchObject({ message: 'Query read timeout' });
           await t.expect.poll(() => query.running(servers[0]), { timeout: 4000, interval: 200 }).toEqual([]);
           t.expect(await where(db.writer)).toBe('db1');

@@ -1,8 +1,8 @@
 import { it } from 'vitest';
 import { waitUntil } from '../../harness/sandbox';
-import { sleep, times, track } from '../support/core';
+import { times } from '../support/core';
 import { postgres } from '../support/databases';
-import { clusterOn, eachDatabase, errorOf, proxiesTo, replicated, slowQuery, timed } from '../support/faults';
+import { clusterOn, eachDatabase, errorOf, proxiesTo, replicated, slowQuery } from '../support/faults';
 
 const ALONE = { concurrent: false };
 
@@ -119,19 +119,4 @@ eachDatabase({}, (kind, servers) => {
     await db2.start();
     t.expect(answers).toEqual(['db3', 'db3', 'db3']);
   });
-
-  if (isPostgres) {
-    it('does not hold up a smart shutdown while idle', ALONE, async (t) => {
-      const { db, where } = await preferringDb2(t);
-      await where(db.writer);
-      await sleep(1000);
-      // The pools' connections go after 10 s without use, as those of pg.Pool do.
-      const stopped = servers.slice(1).map((server) => track(server.sandbox.stop(server.process, 'SIGTERM')));
-      const took = await timed(() =>
-        waitUntil('the shutdown', () => stopped.every(({ state }) => state === 'resolved')),
-      );
-      t.expect(took).toBeLessThan(13_000);
-      t.expect(await where(db.reader)).toBe('db1');
-    });
-  }
 });

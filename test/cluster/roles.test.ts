@@ -43,6 +43,20 @@ eachDatabase({ replicas: 1 }, (kind, servers) => {
     t.expect([sent.value, db.status()[0].role, warnings()]).toEqual([0, 'contested', ['SPILLWAY_FOREIGN_HOST']]);
   });
 
+  if (isPostgres) {
+    it('writes nothing to an unrelated server when it starts while the primary is away', async (t) => {
+      const proxies = await proxiesTo(t, [stranger, ...servers]);
+      proxies[1].crash();
+      const { write, roles } = clusterOn(t, kind, proxies);
+      await t.expect.poll(roles).toBe('contested unknown replica');
+      const [sent, call] = [proxies[0].count('insert into'), write()];
+      await sleep(1000);
+      await proxies[1].restore();
+      await call;
+      t.expect(sent.value).toBe(0);
+    });
+  }
+
   it('follows the primary’s own address to another cluster', async (t) => {
     const proxies = await proxiesTo(t, servers);
     const { db, value, write } = clusterOn(t, kind, proxies);

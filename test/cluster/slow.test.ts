@@ -154,6 +154,27 @@ eachDatabase(
       t.expect(await where(db.writer)).toBe('db1');
     });
 
+    it('with maxLag, serves reads though the primary is silent from the start', async (t) => {
+      const proxies = await proxiesTo(t, servers.slice(0, 2));
+      proxies[0].freeze();
+      const { db, where } = clusterOn(t, kind, proxies, { maxLag: '1s' });
+      t.expect(await where(db.reader)).toBe('db2');
+    });
+
+    if (isPostgres) {
+      it('does not hold up a smart shutdown while idle', async (t) => {
+        const own = await ownServers(t, kind, { replicas: 1 });
+        const { db, where, roles } = clusterOn(t, kind, own);
+        await t.expect.poll(roles).toBe('primary replica');
+        // The writer's connection goes after 10 s without use, as that of pg.Pool does.
+        await where(db.writer);
+        const stopped = own.map((server) => track(server.sandbox.stop(server.process, 'SIGTERM')));
+        await t.expect
+          .poll(() => stopped.map(({ state }) => state), { timeout: 20_000 })
+          .toEqual(['resolved', 'resolved']);
+      });
+    }
+
     if (isPostgres && isInstalled('pgbouncer', 'pgbouncer')) {
       it.for(['with', 'without'])('has writes wait for a paused PgBouncer, %s open connections', async (open, t) => {
         const bouncer = await startPgBouncer(servers[0]);

@@ -112,9 +112,9 @@ export const mysqlDriver: Driver<BaseConnection> = {
   },
 
   async cancel({ threadId }, logIn) {
-    const other = await logIn();
+    const { client: other, older } = await logIn();
     // After a restart the ids begin again, and this one would be another session's.
-    if (other.threadId > threadId) await ask(other, `KILL QUERY ${threadId}`);
+    if (older || other.threadId > threadId) await ask(other, `KILL QUERY ${threadId}`);
   },
 
   end(connection) {
