@@ -6,7 +6,7 @@ import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
 import { explainAbsence, findDenial, isContested, isDenial, type HostReport } from './diagnosis.js';
 import { Discovery } from './discovery.js';
 import type { Driver, Observation } from './driver.js';
-import { Election, isAlias, type Term } from './election.js';
+import { Election, isAlias, isRelated, type Term } from './election.js';
 import { Host, type HostListener } from './host.js';
 import { nameOf, type ClusterConfig, type EndpointConfig, type HostAddress } from './options.js';
 import { PoolGroup, type ConnectionLease, type GroupListener, type Side } from './pool-group.js';
@@ -20,7 +20,7 @@ const debug = createDebug('spillway:cluster');
 
 /** How many milliseconds the first election waits, after a primary has answered, for others to accept a socket. */
 const START_GRACE = 250;
-/** For how many milliseconds after the start a host that has said nothing may just be slow to log in. */
+/** For how many milliseconds a host that has yet to be heard from may just be slow to log in. */
 const START_PATIENCE = 5000;
 
 /** Hears what happens to a cluster's hosts. */
@@ -304,7 +304,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     const isHeard = (host: Host<C>): boolean =>
       host.current ||
       host.refusal !== undefined ||
-      (this.#grace === 'over' && (!host.reached || host.failure !== undefined));
+      (this.#grace === 'over' && (!host.reached || host.failure !== undefined) && !this.#mayLead(host));
     this.#electing ||= hosts.length > 0 && hosts.every(isHeard);
     if (!this.#electing) return;
     const had = election.primary;
@@ -336,7 +336,16 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   /** Whether a host that has yet to be heard from may still turn out to be well. */
   #isStarting({ current, refusal, firstLoginAt, connector }: Host<C>): boolean {
     if (current || refusal !== undefined) return false;
-    return (firstLoginAt ?? connector.progressAt) > -Infinity || now() - this.#wokeAt < START_PATIENCE;
+    return now() - Math.max(this.#wokeAt, firstLoginAt ?? connector.progressAt) < START_PATIENCE;
+  }
+
+  /** Whether there is reason to think that the primary is this slow starter, and not a host that has been heard. */
+  #mayLead(host: Host<C>): boolean {
+    if (this.config.multiPrimary || !this.#isStarting(host) || now() - this.#wokeAt >= START_PATIENCE) return false;
+    const heard = this.hosts.flatMap(({ current, observation }) => (current ? observation! : []));
+    const standbys = heard.filter(({ standby }) => standby);
+    if (standbys.length === 0) return (host.firstLoginAt ?? host.connector.progressAt) > -Infinity;
+    return !heard.some((each) => !each.standby && standbys.some((standby) => isRelated(standby, each)));
   }
 
   #depose(host: Host<C>): void {
@@ -365,7 +374,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       return { host, role, priority: address.priority, trouble, lag, progress, latency };
     });
     // Lag is measured against the primary, so it is waited for.
-    const absent = this.leaderless && !this.hosts.some((host) => this.#isStarting(host));
+    const absent = !this.hosts.some((host) => this.#isStarting(host));
     const known = config.maxLag === 0 || primary !== undefined || absent;
     const { routes, avoided } = routeReads(known ? standings : [], config, now());
     this.#routes = { writer: new Map(primary === undefined ? [] : [[primary, 1]]), reader: routes };

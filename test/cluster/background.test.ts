@@ -4,6 +4,7 @@ import { it } from 'vitest';
 import { runScript, sleep } from '../support/core';
 import { postgres } from '../support/databases';
 import {
+  ALONE,
   addressOf,
   clusterOn,
   during,
@@ -13,8 +14,6 @@ import {
   replicated,
   slowQuery,
 } from '../support/faults';
-
-const ALONE = { concurrent: false };
 
 eachDatabase({ replicas: 1 }, (kind, servers) => {
   const sum = (proxies, key) => proxies.reduce((total, proxy) => total + proxy[key], 0);

@@ -1,9 +1,8 @@
 import { it } from 'vitest';
 import { sleep } from '../support/core';
 import { postgres } from '../support/databases';
-import { clusterOn, during, eachDatabase, proxiesTo, proxyTo, replicated, standIn } from '../support/faults';
+import { ALONE, clusterOn, during, eachDatabase, proxiesTo, proxyTo, replicated, standIn } from '../support/faults';
 
-const ALONE = { concurrent: false };
 const maxLag = '1s';
 
 eachDatabase({}, (kind, servers) => {

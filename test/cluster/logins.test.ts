@@ -1,3 +1,4 @@
+import { createServer } from 'node:net';
 import { it } from 'vitest';
 import { LOOPBACK } from '../../harness/proxy';
 import { fail, never, sleep, times, track } from '../support/core';
@@ -26,7 +27,6 @@ eachDatabase(
       'a password function that fails': ({ secret }) => (secret.get = fail('no token')),
       'a password function that hangs': ({ secret }) => (secret.get = never),
       async 'an error that nobody knows'({ proxies, t }) {
-        const { createServer } = await import('node:net');
         const server = createServer((socket) =>
           socket
             .on('error', () => {})

@@ -2,9 +2,7 @@ import { it } from 'vitest';
 import { waitUntil } from '../../harness/sandbox';
 import { times } from '../support/core';
 import { postgres } from '../support/databases';
-import { clusterOn, eachDatabase, errorOf, proxiesTo, replicated, slowQuery } from '../support/faults';
-
-const ALONE = { concurrent: false };
+import { ALONE, clusterOn, eachDatabase, errorOf, proxiesTo, replicated, slowQuery } from '../support/faults';
 
 eachDatabase({}, (kind, servers) => {
   const isPostgres = kind === postgres;

@@ -2,6 +2,7 @@ import { afterAll, beforeAll, it } from 'vitest';
 import { sleep, track } from '../support/core';
 import { idsOn, postgres } from '../support/databases';
 import {
+  ALONE,
   addressOf,
   clusterOn,
   during,
@@ -11,8 +12,6 @@ import {
   replicated,
   slowQuery,
 } from '../support/faults';
-
-const ALONE = { concurrent: false };
 
 eachDatabase({ replicas: 1 }, (kind, servers) => {
   const isPostgres = kind === postgres;
@@ -41,6 +40,14 @@ eachDatabase({ replicas: 1 }, (kind, servers) => {
     await proxies[1].restore({ thaw: true });
     await t.expect.poll(() => writes.filter(({ state }) => state !== 'resolved')).toEqual([]);
     t.expect([sent.value, db.status()[0].role, warnings()]).toEqual([0, 'contested', ['SPILLWAY_FOREIGN_HOST']]);
+  });
+
+  it('waits for a primary that is slow to log in, and does not start on an unrelated server', async (t) => {
+    const proxies = await proxiesTo(t, [stranger, ...servers]);
+    proxies[1].loginDelay = 2000;
+    const { write, roles } = clusterOn(t, kind, proxies);
+    await write();
+    t.expect(roles()).toMatch(/^contested primary/);
   });
 
   if (isPostgres) {
@@ -111,7 +118,7 @@ eachDatabase({ replicas: 1 }, (kind, servers) => {
   });
 
   if (!isPostgres) {
-    it('revokes no loan when one address leads to several servers in turn', async (t) => {
+    it('revokes no loan when one address leads to several servers in turn', ALONE, async (t) => {
       const proxy = await proxyTo(t, servers[0].realPort);
       const { db, write, events } = clusterOn(t, kind, [proxy]);
       const client = await kind.connect(db.writer);

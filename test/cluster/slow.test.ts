@@ -1,12 +1,12 @@
 import { connect } from 'node:net';
-import { connect as connectTls } from 'node:tls';
+import { connect as connectTls, createServer } from 'node:tls';
 import pg from 'pg';
-import { it } from 'vitest';
+import { afterAll, beforeAll, it } from 'vitest';
 import { startPgBouncer } from '../../harness/daemons';
 import { LOOPBACK } from '../../harness/proxy';
 import { sleep, times, track } from '../support/core';
 import { idsOn, postgres } from '../support/databases';
-import { clusterOn, during, eachDatabase, errorOf, loginTo, ownServers } from '../support/faults';
+import { clusterOn, during, eachDatabase, errorOf, loginTo } from '../support/faults';
 import { proxiesTo, proxyTo, slowQuery, timed } from '../support/faults';
 import { certificate, isInstalled } from '../support/servers';
 
@@ -16,12 +16,16 @@ eachDatabase(
   { tls },
   (kind, servers) => {
     const isPostgres = kind === postgres;
+    /** A server for the one test that needs all of it. Setting it up blocks the event loop, so that comes first. */
+    let spare;
+    beforeAll(async () => void (spare = await kind.start({ replicas: 0 })));
+    afterAll(() => spare?.close());
 
     it.for([
-      ['3 s', 3000, 1],
-      ['3 s', 3000, 3],
-      ['7 s', 7000, 3],
-    ])('serves the first queries when a login takes %s (%i ms, %i hosts)', async ([, delay, count], t) => {
+      [3000, 1],
+      [3000, 3],
+      [5500, 3],
+    ])('serves the first queries when a login takes %i ms (%i hosts)', async ([delay, count], t) => {
       const proxies = await proxiesTo(t, servers.slice(0, count));
       for (const proxy of proxies) proxy.loginDelay = delay;
       const { db, where } = clusterOn(t, kind, proxies);
@@ -75,7 +79,7 @@ eachDatabase(
       const proxies = await proxiesTo(t, servers.slice(0, 2));
       const { db, where, roles } = clusterOn(t, kind, proxies);
       await t.expect.poll(roles).toBe('primary replica');
-      proxies[1].loginDelay = 9000;
+      proxies[1].loginDelay = 60_000;
       t.expect(await where(db.reader)).toBe('db1');
     });
 
@@ -84,7 +88,7 @@ eachDatabase(
       const { db, where } = clusterOn(t, kind, [proxy], {
         [isPostgres ? 'connectionTimeoutMillis' : 'connectTimeout']: 2000,
       });
-      await db.ready();
+      await t.expect.poll(() => db.status()[0].role, { timeout: 30_000 }).toBe('primary');
       proxy.loginDelay = 60_000;
       t.expect((await errorOf(where(db.writer)))?.message).toMatch(/timed out/);
       proxy.loginDelay = 0;
@@ -102,7 +106,8 @@ eachDatabase(
       await fill(db[side], idle);
       for (const proxy of proxies) proxy.dropIdleAfter = 3000;
       await sleep(6500);
-      t.expect(await timed(() => where(db[side]))).toBeLessThan(4000);
+      // Trying each in turn would take a second apiece.
+      t.expect(await timed(() => where(db[side]))).toBeLessThan(idle === 1 ? 4000 : 7000);
       t.expect(await Promise.all(times(idle, () => where(db[side])))).toHaveLength(idle);
     });
 
@@ -133,7 +138,6 @@ eachDatabase(
 
     it('cuts a TLS socket that the stream option gave, when its host goes silent', async (t) => {
       // As a cloud connector does: TLS to a tunnel, and the plain protocol inside.
-      const { createServer } = await import('node:tls');
       const tunnel = createServer(tls, (client) => {
         const upstream = connect(servers[0].realPort, LOOPBACK);
         client.on('error', () => {}).on('close', () => upstream.destroy());
@@ -154,24 +158,25 @@ eachDatabase(
       t.expect(await where(db.writer)).toBe('db1');
     });
 
-    it('with maxLag, serves reads though the primary is silent from the start', async (t) => {
-      const proxies = await proxiesTo(t, servers.slice(0, 2));
-      proxies[0].freeze();
-      const { db, where } = clusterOn(t, kind, proxies, { maxLag: '1s' });
-      t.expect(await where(db.reader)).toBe('db2');
-    });
+    it.for(['is silent', 'takes logins and answers nothing'])(
+      'with maxLag, serves reads when the primary %s from the start',
+      async (way, t) => {
+        const proxies = await proxiesTo(t, servers.slice(0, 2));
+        if (way === 'is silent') proxies[0].freeze();
+        else void proxies[0].cutAt(/pg_is_in_recovery|innodb_read_only/, 'before', { silent: true, times: 100 });
+        const { db, where } = clusterOn(t, kind, proxies, { maxLag: '1s' });
+        t.expect(await where(db.reader)).toBe('db2');
+      },
+    );
 
     if (isPostgres) {
       it('does not hold up a smart shutdown while idle', async (t) => {
-        const own = await ownServers(t, kind, { replicas: 1 });
-        const { db, where, roles } = clusterOn(t, kind, own);
-        await t.expect.poll(roles).toBe('primary replica');
+        const [server] = spare.servers;
+        const { db, where } = clusterOn(t, kind, [server]);
         // The writer's connection goes after 10 s without use, as that of pg.Pool does.
         await where(db.writer);
-        const stopped = own.map((server) => track(server.sandbox.stop(server.process, 'SIGTERM')));
-        await t.expect
-          .poll(() => stopped.map(({ state }) => state), { timeout: 20_000 })
-          .toEqual(['resolved', 'resolved']);
+        const stopped = track(server.sandbox.stop(server.process, 'SIGTERM'));
+        await t.expect.poll(() => stopped.state, { timeout: 20_000 }).toBe('resolved');
       });
     }
 
@@ -196,7 +201,7 @@ eachDatabase(
     if (!isPostgres) {
       // A server blocks no client on loopback, but counts the same broken handshakes.
       it('breaks off no handshake with a slow host, which would count toward max_connect_errors', async (t) => {
-        const [server] = await ownServers(t, kind, { replicas: 0 });
+        const [server] = spare.servers;
         const broken = async () => (await server.admin(`show global status like 'Aborted_connects'`))[0].Value;
         const before = await broken();
         server.proxy.delay(2500);

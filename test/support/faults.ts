@@ -11,6 +11,9 @@ import { databases, postgres } from './databases';
 const warnings = [];
 let made = 0;
 
+/** For a test that changes the shared servers. It runs after the tests above it, and before those below. */
+export const ALONE = { concurrent: false };
+
 /** Defines concurrent tests for each database. They share the servers that `fleet` describes, if it is given. */
 export function eachDatabase(fleet, define, { atOnce = 16 } = {}) {
   vi.setConfig({ maxConcurrency: atOnce, testTimeout: 120_000, hookTimeout: 120_000 });
@@ -27,13 +30,6 @@ export function eachDatabase(fleet, define, { atOnce = 16 } = {}) {
     }
     define(kind, servers);
   });
-}
-
-/** Servers that last for one test. */
-export async function ownServers(test, kind, options?) {
-  const fleet = await kind.start(options);
-  test.onTestFinished(() => fleet.close());
-  return fleet.servers;
 }
 
 export async function proxyTo(test, port) {
