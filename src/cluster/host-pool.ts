@@ -57,6 +57,8 @@ export class HostPool<C extends EventEmitter> {
   returnedAt = -Infinity;
   /** Whether a read has been waiting too long for it to get a connection ready. */
   stalled = false;
+  /** When it last had its turn among the hosts that a session may read from, in its group's count. */
+  lastTurn = 0;
   readonly #options: Partial<PoolOptions<C>>;
   readonly #checkedAt = new WeakMap<object, number>();
   #failedAt = -Infinity;

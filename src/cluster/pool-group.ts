@@ -60,7 +60,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
   #change: AbortController | undefined;
   /** The hosts that callers have waited for in particular since then. */
   readonly #chosen = new Set<Host<C>>();
-  #turn: number;
+  #turns = 0;
 
   /** `turn` says which host of a tier goes first, so that many small groups do not all choose the same. */
   constructor(
@@ -69,9 +69,8 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     readonly config: EndpointConfig,
     { maxWaiting, overflow, failback }: ClusterConfig['policy'],
     private readonly cluster: GroupListener<C>,
-    turn: number,
+    private readonly turn: number,
   ) {
-    this.#turn = turn;
     this.confirms = side === 'writer' ? (host, observation) => cluster.confirms(host, observation) : undefined;
     const acquisitionTimeout = this.timeout === Infinity ? 0 : this.timeout;
     // The routes alone say which pools are of use.
@@ -166,7 +165,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const wanted = moving.length > 0 ? moving : pools;
     const leaving = [...this.#members.keys()].filter((pool) => !wanted.includes(pool));
     const joining = wanted.filter((pool) => this.#members.get(pool) !== routes.get(pool.host));
-    joining.push(...joining.splice(0, this.#turn % Math.max(1, joining.length - 1)));
+    joining.push(...joining.splice(0, this.turn % Math.max(1, joining.length - 1)));
     // The best first, or waiters would go to whichever came first.
     for (const member of joining.sort((a, b) => routes.get(a.host)! - routes.get(b.host)!)) {
       const [priority, isMember] = [routes.get(member.host)!, this.#members.has(member)];
@@ -215,8 +214,9 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     since: number,
     patience = Infinity,
   ): Promise<ConnectionLease<C> | undefined> {
-    const pools = hosts.map((host) => this.#poolFor(host));
-    pools.push(...pools.splice(0, this.#turn++ % pools.length));
+    // The one whose turn is longest ago, since the choice differs from call to call.
+    const pools = hosts.map((host) => this.#poolFor(host)).sort((a, b) => a.lastTurn - b.lastTurn);
+    pools[0]!.lastTurn = ++this.#turns;
     const { host, pool, control } = pools.find((each) => each.pool.available > 0) ?? pools[0]!;
     if (pools[0]!.pool !== pool) pools[0]!.warm();
     const idle = control.tryLease();
