@@ -24,3 +24,9 @@ export function backgroundCall<A, V>(action: (argument: A) => V): (argument: A) 
     }
   };
 }
+
+/** `action`, always run in the present async context. `AsyncResource.bind` does the same, and takes microseconds. */
+export function inThisContext<A extends unknown[]>(action: (...args: A) => void): (...args: A) => void {
+  const scope = makeScope();
+  return (...args) => scope.runInAsyncScope(action, undefined, ...args);
+}

@@ -9,6 +9,8 @@ import type { Topology } from './topology.js';
 
 /** The longest pause between two looks at the replicas, in milliseconds. */
 const LONGEST_PAUSE = 25;
+/** The first looks come with no pause, since a replica is often less than a timer's millisecond behind. */
+const EAGER_LOOKS = 5;
 
 /** A question for a host's position. A primary's answer will cover the writes up to `clock`. */
 interface Question<C> {
@@ -74,7 +76,8 @@ export class CatchUp<C extends EventEmitter> {
       if (group.timeLeft(since, false) <= 0) throw group.timeoutError(this.#obstacle(group, replicas));
 
       const left = expired ? LONGEST_PAUSE : Math.min(config.catchUpTimeout - waited, LONGEST_PAUSE);
-      if (round % 2 === 1 || replicas.length === 0) await atMost(Math.min(left, waited / 4));
+      const pauses = round % 2 === 1 && round >= EAGER_LOOKS;
+      if (pauses || replicas.length === 0) await atMost(Math.min(left, waited / 4));
       else await atMost(left, this.#look(scope, needs, replicas));
     }
   }

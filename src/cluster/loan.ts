@@ -1,6 +1,6 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { now } from '../base/clock.js';
+import { inThisContext } from '../base/context.js';
 import { RevokedError } from '../base/errors.js';
 import { poolControl } from '../pool/internal.js';
 import type { Connection, Holder } from './connection.js';
@@ -75,8 +75,7 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
   }
 
   submit(statement: Statement<C>, answer: Answer): void {
-    if (this.#queue !== undefined)
-      return void this.#queue.push(AsyncResource.bind(() => this.submit(statement, answer)));
+    if (this.#queue !== undefined) return void this.#queue.push(inThisContext(() => this.submit(statement, answer)));
     const { endpoint } = this;
     const { driver, group } = endpoint;
     const scope = endpoint.sessions.current(this.scope);
@@ -201,7 +200,7 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     if (streams) sessions.streaming(scope, 1);
     try {
       // The driver would call back in the async context of the socket, which is in no session.
-      statement.send(this.current, sessions.enabled ? AsyncResource.bind(answer) : answer);
+      statement.send(this.current, sessions.enabled ? inThisContext(answer) : answer);
     } catch (error) {
       process.nextTick(answer, error);
     }

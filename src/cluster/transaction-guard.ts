@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events';
-import { AsyncResource } from 'node:async_hooks';
+import { inThisContext } from '../base/context.js';
 import { messageOf, PoolError } from '../base/errors.js';
 import type { Connection, Holder } from './connection.js';
 import { isLoss, type Answer, type Borrower, type Driver, type Observation, type Statement } from './driver.js';
@@ -96,7 +96,7 @@ export class TransactionGuard<C extends EventEmitter> implements Holder<C> {
   }
 
   submit(statement: Statement<C>, answer: Answer): void {
-    const reply = AsyncResource.bind(answer);
+    const reply = inThisContext(answer);
     const earlier = this.unfinished;
     this.#running++;
     this.leaked ||= statement.opaque === true;

@@ -23,3 +23,9 @@ export function ask(client: Client, text: string): Promise<Array<Array<string | 
 export function codeOf(error: unknown): string {
   return String((error as { code?: unknown } | undefined)?.code ?? '');
 }
+
+/** Reads a log position such as `1/3C00F8`. The server takes far longer to make a number of it. */
+export function readLsn(text: string): bigint {
+  const [high, low] = text.split('/');
+  return BigInt(`0x${high}${low!.padStart(8, '0')}`);
+}

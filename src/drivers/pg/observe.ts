@@ -1,6 +1,6 @@
 import type { Client } from 'pg';
 import type { Observation, Position } from '../../cluster/internal.js';
-import { ask, codeOf } from './ask.js';
+import { ask, codeOf, readLsn } from './ask.js';
 
 /** What a new session would get, whatever this one has set. */
 const DEFAULT_READ_ONLY = `case current_setting('default_transaction_read_only') when 'off' then 'off'
@@ -64,20 +64,23 @@ export async function observe(client: Client): Promise<Observation> {
   };
 }
 
-const PRIMARY_POSITION = `select pg_current_wal_insert_lsn() - '0/0', ${TIMELINE},
-  pg_size_bytes(current_setting('wal_segment_size')), current_setting('wal_block_size')`;
+const PRIMARY_POSITION = 'select pg_current_wal_insert_lsn(), pg_walfile_name(pg_current_wal_insert_lsn())';
+const LOG_SIZES = `pg_size_bytes(current_setting('wal_segment_size')), current_setting('wal_block_size')`;
 
 /** A primary gives its insert position, which alone covers a commit with `synchronous_commit` off. */
 export async function position(client: Client, { standby, timeline }: Observation): Promise<Position | undefined> {
   if (timeline === 0) return undefined;
-  const [[lsn, line, segment, page] = []] = await ask(
-    client,
-    standby ? `select pg_last_wal_replay_lsn() - '0/0'` : PRIMARY_POSITION,
-  );
+  const [[lsn, file] = []] = await ask(client, standby ? 'select pg_last_wal_replay_lsn()' : PRIMARY_POSITION);
   if (!lsn) return undefined;
-  const sequence = BigInt(lsn);
+  const sequence = readLsn(lsn);
   if (standby) return positionAt(sequence, timeline);
-  // At the start of a page it stands after the header, where an idle replica never gets to.
-  const header = sequence % BigInt(segment!) === 40n ? 40n : sequence % BigInt(page!) === 24n ? 24n : 0n;
-  return positionAt(sequence - header, parseInt(line!, 16));
+  return positionAt(sequence - (await findHeader(client, sequence)), parseInt(file!.slice(0, 8), 16));
+}
+
+/** At the start of a page the insert position stands after the header, where an idle replica never gets to. */
+async function findHeader(client: Client, sequence: bigint): Promise<bigint> {
+  // No page is smaller than this.
+  if (sequence % 1024n !== 24n && sequence % 1024n !== 40n) return 0n;
+  const [[segment, page] = []] = await ask(client, `select ${LOG_SIZES}`);
+  return sequence % BigInt(segment!) === 40n ? 40n : sequence % BigInt(page!) === 24n ? 24n : 0n;
 }

@@ -2,15 +2,13 @@ import type { Client, QueryResult } from 'pg';
 import { now } from '../../base/clock.js';
 import { badInput } from '../../base/input.js';
 import type { Inquiry, TransactionDriver } from '../../cluster/internal.js';
-import { ask, codeOf } from './ask.js';
+import { ask, codeOf, readLsn } from './ask.js';
 import { judgeCommit, type ServerState } from './fate.js';
 import { TIMELINE } from './observe.js';
 import { sendQuery, submitQuery } from './statement.js';
 
 const STATE = `${TIMELINE}, extract(epoch from pg_postmaster_start_time()), pg_last_wal_replay_lsn() - '0/0'`;
-const beforeCommit = (id: string): string =>
-  `select ${STATE}, ${id}, pg_current_wal_insert_lsn() - '0/0', pg_current_wal_flush_lsn() - '0/0'`;
-const [BEFORE, BEFORE_NOTIFYING] = [beforeCommit('txid_current_if_assigned()'), beforeCommit('txid_current()')];
+const PROGRESS = 'pg_backend_pid(), pg_current_wal_insert_lsn(), pg_current_wal_flush_lsn()';
 
 /** A crash resets the statistics, and leaves the postmaster running. */
 const AFTER = `select ${STATE}, (select system_identifier from pg_control_system()),
@@ -53,11 +51,30 @@ async function countReplayed(client: Client, state: Row): Promise<number> {
   return row?.slice(0, 3).every((value, index) => value === state[index]) ? Number(row[3]) : 0;
 }
 
+/** The `STATE` of each client that has a backend to itself. No backend outlives a change of it. */
+const states = new WeakMap<Client, Row>();
+
+/** Gives the transaction's id, `PROGRESS` and `STATE`. The last is half the cost, so it is not asked for if known. */
+async function askBefore(client: Client, notifies: boolean): Promise<Row> {
+  const known = states.get(client);
+  const id = notifies ? 'txid_current()' : 'txid_current_if_assigned()';
+  const [row = []] = await ask(client, `select ${id}, ${PROGRESS}${known ? '' : `, ${STATE}`}`);
+  // A pooler makes up the id that it gives at the login.
+  const isOwn = Number(row[1]) === (client as Client & { processID?: number }).processID;
+  if (known === undefined) {
+    if (isOwn) states.set(client, row.slice(4));
+    return row;
+  }
+  if (isOwn) return [...row, ...known];
+  states.delete(client);
+  return askBefore(client, notifies);
+}
+
 function inquiryFor(row: Row, identity: string, askedAt: number): Inquiry<Client> {
-  const [, , , id, position, flushed] = row;
-  const transaction = BigInt(id!);
-  const before = { ...stateOf(row, identity), position: BigInt(position!), flushed: BigInt(flushed!) };
   return async (client, lostAt) => {
+    const [id, , position, flushed, ...state] = row;
+    const transaction = BigInt(id!);
+    const before = { ...stateOf(state, identity), position: readLsn(position!), flushed: readLsn(flushed!) };
     const later = await askAfter(client, transaction);
     const [, , , cluster, runningFor, uncrashedFor, standbys, status] = later;
     const [running, uncrashed] = [runningFor, uncrashedFor].map((span) => Number(span) * 1000 > now() - askedAt);
@@ -115,8 +132,8 @@ export const pgTransactions: TransactionDriver<Client> = {
     if (timeline === 0) return undefined;
     const askedAt = now();
     try {
-      const [row = []] = await ask(client, notifies ? BEFORE_NOTIFYING : BEFORE);
-      return row[3] === null ? 'read-only' : inquiryFor(row, identity, askedAt);
+      const row = await askBefore(client, notifies);
+      return row[0] === null ? 'read-only' : inquiryFor(row, identity, askedAt);
     } catch (error) {
       if (codeOf(error) === '25P02') return 'failed';
       throw error;
