@@ -30,7 +30,7 @@ describe.each(databases.filter(({ present }) => present))('sessions on $name', (
 
   const countFetches = () => {
     onTestFinished(() => fleet.servers[0].proxy.clear());
-    return fleet.servers[0].proxy.count(kind === postgres ? 'wal_block_size' : 'select @@log_bin');
+    return fleet.servers[0].proxy.count(kind === postgres ? 'select pg_current_wal_insert_lsn()' : 'select @@log_bin');
   };
 
   it.each(conditionsOf(kind))('never misses a write with replicas that are %s', async (condition) => {
