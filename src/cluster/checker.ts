@@ -73,6 +73,20 @@ export class HostChecker<C extends EventEmitter> {
     return this.#connection;
   }
 
+  /** Whether callers have yet to get a login that the checks were not in the way of. A server frees a place late. */
+  get obstructs(): boolean {
+    if (!this.#roomWanted) return false;
+    const { refusal, patience } = this.host;
+    return this.#yielding
+      ? (refusal?.askedAt ?? -Infinity) <= this.#inTheWayAt + patience
+      : this.#connection !== undefined;
+  }
+
+  /** A pool has got a connection, so the checks need leave no room for one. */
+  stopYielding(): void {
+    this.#yielding = false;
+  }
+
   start(): void {
     this.#stopped = false;
     this.#schedule(0);
@@ -163,20 +177,17 @@ export class HostChecker<C extends EventEmitter> {
 
   /** The checks must not hold the last connection that a server allows, while callers have none. */
   #makesRoom(): boolean {
-    const { host, connector } = this;
-    const { refusal } = host;
-    const needed = refusal === undefined ? this.#yielding : refusal.fault === 'full';
-    if (!needed || host.open > 0 || !this.listener.awaited()) return (this.#yielding = false);
-    if (this.#connection !== undefined) {
-      this.#yielding = true;
-      this.#inTheWayAt = host.madeRoomAt = now();
-      void this.#disconnect().then(() => connector.forgetRefusal());
-    } else if (this.#yielding) {
-      if (connector.lingers) this.#inTheWayAt = now();
-      // The time that a caller's login has lost to ours does not count against its deadline.
-      if (refusal !== undefined && refusal.askedAt <= this.#inTheWayAt) host.madeRoomAt = refusal.at;
-    }
-    return this.#yielding;
+    const { connector } = this;
+    if (!this.#roomWanted) return (this.#yielding = false);
+    if (this.#connection !== undefined || (this.#yielding && connector.lingers)) this.#inTheWayAt = now();
+    if (this.#connection === undefined) return this.#yielding;
+    void this.#disconnect().then(() => connector.forgetRefusal());
+    return (this.#yielding = true);
+  }
+
+  get #roomWanted(): boolean {
+    const { refusal, open } = this.host;
+    return open === 0 && (refusal === undefined ? this.#yielding : refusal.fault === 'full') && this.listener.awaited();
   }
 
   #reasonToLogIn(time: number): 'renew' | 'try' | undefined {

@@ -59,8 +59,6 @@ export class HostState {
   refusal: Refusal | undefined;
   /** When its first login since the cluster last slept was complete. */
   firstLoginAt: number | undefined;
-  /** When the checks last gave up their connection, to make room on the server for a caller's. */
-  madeRoomAt = -Infinity;
   /** How many connections the pools have to it. */
   open = 0;
 

@@ -81,6 +81,7 @@ export class Host<C extends EventEmitter> extends HostState {
 
   add(connection: Connection<C>): void {
     this.open = this.connections.add(connection).size;
+    this.checker.stopYielding();
   }
 
   remove(connection: Connection<C>): void {

@@ -97,14 +97,9 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     if (this.config.acquisitionTimeout !== undefined)
       return readyAt === -Infinity ? this.cluster.firstLoginAt : readyAt;
     const signs = [...this.#members.keys()].map(({ host, connections, returnedAt, control }) => {
-      if ([...connections].some(({ client }) => host.driver.isBusy(client))) return now();
+      if (host.checker.obstructs || [...connections].some(({ client }) => host.driver.isBusy(client))) return now();
       const heard = [...connections].map(({ heardAt }) => heardAt);
-      return Math.max(
-        returnedAt,
-        host.madeRoomAt,
-        ...heard,
-        control.creationFailure ? -Infinity : host.connector.progressAt,
-      );
+      return Math.max(returnedAt, ...heard, control.creationFailure ? -Infinity : host.connector.progressAt);
     });
     return Math.max(readyAt, this.cluster.startProgressAt(this.waitingSince), ...signs);
   }

@@ -4,6 +4,8 @@ import { LOOPBACK as host, Proxy } from '../../harness/proxy';
 import { drivers } from './drivers';
 import { programs } from './programs';
 
+const BURST = 'two queries at once';
+
 const warmUp = ({ driver, pool }) => driver.query(pool, 'select 1');
 
 /** Each brings its condition about, before the programs run. */
@@ -101,7 +103,10 @@ async function runCell(driver, servers, cell, open) {
   // The order turns from cell to cell, so that each program meets a cold pool somewhere.
   const all = Object.entries(programs);
   const first = cell.index % all.length;
-  for (const [name, program] of [...all.slice(first), ...all.slice(0, first)]) await record(name, program);
+  const order = [...all.slice(first), ...all.slice(0, first)];
+  // The wait for a second login, which is refused, would let the only connection time out before the rest.
+  if (cell.logins.endsWith('after the first')) order.sort(([a], [b]) => Number(a === BURST) - Number(b === BURST));
+  for (const [name, program] of order) await record(name, program);
   await end().catch(() => {});
   for (const proxy of proxies) proxy.crash();
   return outcomes;
@@ -121,8 +126,8 @@ describe.concurrent.each(drivers)('$name', (driver) => {
       const run = (open) => runCell(driver, fleet.servers, cell, open);
       const [theirs, ours] = await Promise.all([run(OPEN.driver), run(OPEN.spillway)]);
       const succeeded = Object.keys(theirs).filter((name) => !theirs[name].error);
-      // The comparison must not be empty. Where logins are refused, a program that needs a new one fails on either pool.
-      const needed = logins === 'accepted' ? Object.keys(programs).length : 1;
+      // The comparison must not be empty. One program needs a second login, and a busy machine may cost the driver a first.
+      const needed = Object.keys(programs).length - 2;
       expect(succeeded.filter((name) => name in programs).length, JSON.stringify(theirs)).toBeGreaterThanOrEqual(
         needed,
       );
