@@ -21,8 +21,11 @@ export interface HostListener<C extends EventEmitter> {
   renewAfter(host: Host<C>): number;
   isAwaited(host: Host<C>): boolean;
   borrow(host: Host<C>): Promise<Lease<Connection<C>> | undefined>;
-  /** What is known of the host has changed. */
-  changed(host: Host<C>, news?: { observed?: Observation; turned?: boolean; loginsWork?: boolean }): void;
+  /** What is known of the host has changed. It is `routine` if a replica that was well still is. */
+  changed(
+    host: Host<C>,
+    news?: { observed?: Observation; routine?: boolean; turned?: boolean; loginsWork?: boolean },
+  ): void;
 }
 
 /** One server: what is known of it, how it is reached and checked, and when its connections are given up. */
@@ -59,7 +62,8 @@ export class Host<C extends EventEmitter> extends HostState {
     });
     this.checker = new HostChecker(this, this.connector, config, {
       passed: (observed, askedAt) => {
-        this.#changed({ observed, turned: this.pass(observed, askedAt, now(), listener.leaderless) });
+        const routine = this.current && this.trouble === 0 && this.observation!.standby && observed.standby;
+        this.#changed({ observed, routine, turned: this.pass(observed, askedAt, now(), listener.leaderless) });
         if (this.#stranded.size > 0) void this.#judgeStranded();
       },
       failed: (error, alive, unanswered) => this.#changed({ turned: this.fail(error, alive, unanswered, now()) }),

@@ -22,6 +22,9 @@ const debug = createDebug('spillway:cluster');
 const START_GRACE = 250;
 /** For how many milliseconds a host that has yet to be heard from may just be slow to log in. */
 const START_PATIENCE = 5000;
+/** With more pools than this, a routine check waits for up to so many milliseconds for its review. */
+const LARGE = 100;
+const SHARED_REVIEW_DELAY = 100;
 
 /** Hears what happens to a cluster's hosts. */
 export interface TopologyListener<C extends EventEmitter> {
@@ -60,6 +63,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   #electing = false;
   #grace: NodeJS.Timeout | 'over' | undefined;
   #news: Array<['primary' | 'up' | 'down', Host<C>]> = [];
+  #sharedReview: NodeJS.Timeout | undefined;
   #reviewing = false;
   #dirty = false;
   #groupsMade = 0;
@@ -177,7 +181,10 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
 
   // What hosts ask
 
-  changed(host: Host<C>, { observed, turned, loginsWork }: Parameters<HostListener<C>['changed']>[1] = {}): void {
+  changed(
+    host: Host<C>,
+    { observed, routine, turned, loginsWork }: Parameters<HostListener<C>['changed']>[1] = {},
+  ): void {
     if (this.#leaving.has(host) && host.open === 0 && this.#leaving.delete(host)) void host.stop();
     if (this.state !== 'awake' || !this.hosts.includes(host)) return;
     if (turned) this.#news.push([host.down ? 'down' : 'up', host]);
@@ -191,7 +198,8 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       };
       this.#grace ??= backgroundTimer(() => backgroundTimer(end, 1), START_GRACE);
     }
-    this.review();
+    if (routine) this.#reviewSoon();
+    else this.review();
   }
 
   renewAfter(host: Host<C>): number {
@@ -287,13 +295,24 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     }
   }
 
+  /** A review visits every host for every group, so in a large cluster the routine checks share one. */
+  #reviewSoon(): void {
+    if (this.hosts.length * this.groups.size <= LARGE) return this.review();
+    const review = (): void => {
+      this.#sharedReview = undefined;
+      this.review();
+    };
+    this.#sharedReview ??= backgroundTimer(review, SHARED_REVIEW_DELAY);
+  }
+
   async #halt(state: 'asleep' | 'stopped'): Promise<void> {
     const hosts = [...this.hosts, ...this.#leaving];
     this.state = state;
     this.#leaving.clear();
     this.#discovery?.stop();
     if (this.#grace !== 'over') clearTimeout(this.#grace);
-    this.#grace = undefined;
+    clearTimeout(this.#sharedReview);
+    this.#grace = this.#sharedReview = undefined;
     this.listener.reviewed();
     await Promise.all(hosts.map((host) => host.stop()));
   }
