@@ -23,6 +23,8 @@ export const balancerBackendOf: <T>(balancer: unknown) => BalancerBackend<T> | u
 /** What the library may do to a balancer and its users may not. */
 export interface BalancerControl<T> {
   readonly state: PoolState;
+  /** The priority of the tier in use, which with `failback` off need not be the best. */
+  readonly serving: number | undefined;
   /** Its members. */
   readonly pools: Array<Pool<T>>;
   /** As the balancer's own, but also while it is shutting down, for the callers that are still queued. */
@@ -46,6 +48,9 @@ export function balancerControl(balancer: unknown): BalancerControl<unknown> | u
   return {
     get state() {
       return router.closing.state;
+    },
+    get serving() {
+      return router.table.serving?.priority;
     },
     get pools() {
       return [...router.table.members.keys()].map(({ pool }) => pool);

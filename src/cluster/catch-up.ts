@@ -71,7 +71,9 @@ export class CatchUp<C extends EventEmitter> {
         primary.checker.ping();
       }
       if (topology.leaderless && expired && replicas.length > 0) return this.#mostAdvanced(replicas);
-      const refusal = group.state === 'open' ? topology.refusal(group, since) : group.closedError();
+      // A loan runs on while its pool drains.
+      const open = group.state === 'open' || (group.state === 'draining' && only !== undefined);
+      const refusal = open ? topology.refusal(group, since) : group.closedError();
       if (refusal !== undefined) throw refusal;
       if (group.timeLeft(since, false) <= 0) throw group.timeoutError(this.#obstacle(group, replicas));
 

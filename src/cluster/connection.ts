@@ -68,9 +68,9 @@ export class Connection<C> implements ClientListener<C> {
   attach(client: C & EventEmitter, socket: Socket): void {
     this.client = client;
     this.socket = socket;
-    this.emit = client.emit.bind(client);
-    // A client with no listener for `error` ends the process.
-    client.on('error', () => {});
+    const emit = client.emit.bind(client);
+    // An `error` with no listener ends the process, and a borrower may remove any listener of ours.
+    this.emit = (event, ...args) => (event !== 'error' || client.listenerCount(event) > 0) && emit(event, ...args);
     client.emit = (event: string | symbol, ...args: unknown[]): boolean => {
       if (event === 'error') this.die(args[0] as Error);
       else if (event === 'end' || event === 'close') this.die(new Error('The connection was closed'));

@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
+import { nextTurn } from '../base/clock.js';
 import { ClosedError, toError } from '../base/errors.js';
 import type { Answer, Borrower, Statement } from './driver.js';
 import type { Endpoint } from './endpoint.js';
@@ -46,6 +47,8 @@ export class HeldConnection<C extends EventEmitter> implements Borrower<C> {
       throw error;
     } finally {
       for (const submit of this.#early.splice(0)) submit();
+      // A recall that came while it was connecting did not reach it.
+      if (this.#loan?.unwanted) nextTurn(() => this.#loan!.recall());
     }
   }
 

@@ -70,6 +70,11 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     return this.endpoint.group.side === 'writer' && !this.endpoint.sessions.enabled;
   }
 
+  /** Whether its pool is closing, or is about to. */
+  get unwanted(): boolean {
+    return this.endpoint.group.state !== 'open' || this.#home.pool.state !== 'open';
+  }
+
   excuse(): void {
     poolControl(this.#home.pool).excuseLoan(this.#home.resource);
   }
@@ -101,7 +106,7 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
         () => this.#run(statement, scope, first, finish),
         finish,
       );
-    } else if (first && this.held !== undefined && group.routes.size > 0 && !group.prefers(host as Host<C>)) {
+    } else if (first && this.held !== undefined && group.hasBetterThan(host as Host<C>)) {
       this.#query(statement, scope, undefined, finish);
     } else this.#run(statement, scope, first, finish);
   }
@@ -151,9 +156,12 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
   async #reachWrites(scope: Scope, free: boolean): Promise<void> {
     const { endpoint } = this;
     const { host, settings } = (this.#detour ?? this.#home).resource;
-    if (!free) return void (await endpoint.catchUp.findHosts(endpoint.group, scope, now(), host as Host<C>));
-    const lease = await endpoint.waitForDetour(scope, host as Host<C>, settings);
-    if (lease !== undefined) this.#detour = this.#take(lease);
+    if (!free || endpoint.group.state !== 'open')
+      return void (await endpoint.catchUp.findHosts(endpoint.group, scope, now(), host as Host<C>));
+    const lease = await endpoint.finishing(endpoint.waitForDetour(scope, host as Host<C>, settings));
+    if (lease === undefined) return;
+    if (this.#state === 'over') endpoint.giveBack(lease, !lease.resource.settings.isPlain);
+    else this.#detour = this.#take(lease);
   }
 
   #run(statement: Statement<C>, scope: Scope | undefined, first: boolean, finish: Answer): void {

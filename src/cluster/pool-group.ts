@@ -111,7 +111,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
 
   /** How many more callers could be served without waiting for a release. */
   get room(): number {
-    const best = Math.min(...this.#members.values());
+    const best = this.control.serving;
     const serving = [...this.#members].filter(([, priority]) => priority === best).map(([{ pool }]) => pool);
     if (serving.length === 0) return Number(this.config.pool.max ?? 10);
     return serving.reduce((sum, pool) => sum + pool.opts.max - pool.borrowed, 0);
@@ -143,7 +143,12 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
 
   /** Whether callers are being sent to `host`, and not only once better hosts have failed. */
   prefers(host: Host<C>): boolean {
-    return this.#members.get(this.#current.get(host)!) === Math.min(...this.#members.values());
+    return this.#members.get(this.#current.get(host)!) === (this.control.serving ?? Infinity);
+  }
+
+  /** Whether a connection that is on `host` would do better to move. */
+  hasBetterThan(host: Host<C>): boolean {
+    return this.control.state === 'open' && this.routes.size > 0 && !this.prefers(host);
   }
 
   /** Whether the application's `isBroken` picks the error of a query. */
@@ -158,7 +163,8 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const pools = [...routes.keys()].map((host) => this.#poolFor(host));
     const moving = pools.filter(({ stalled, failure }) => !stalled && failure === undefined);
     const wanted = moving.length > 0 ? moving : pools;
-    const leaving = [...this.#members.keys()].filter((pool) => !wanted.includes(pool));
+    const staying = new Set(wanted);
+    const leaving = [...this.#members.keys()].filter((pool) => !staying.has(pool));
     const joining = wanted.filter((pool) => this.#members.get(pool) !== routes.get(pool.host));
     joining.push(...joining.splice(0, this.turn % Math.max(1, joining.length - 1)));
     // The best first, or waiters would go to whichever came first.

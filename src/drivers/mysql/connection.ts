@@ -1,3 +1,5 @@
+import { emitSafely } from '../../base/emitter.js';
+import { RevokedError } from '../../base/errors.js';
 import type { ClientListener } from '../../cluster/internal.js';
 import { mysql, type BaseConnection, type Command, type Done, type Packet } from './library.js';
 import { send, submitCall, type Method } from './statement.js';
@@ -95,6 +97,15 @@ export class Connection extends mysql.PoolConnection {
       };
     }
     return super.addCommand(command);
+  }
+
+  /** mysql2 tells only the connection that it is lost, so a stream that the cluster cuts would never end. */
+  override _notifyError(error: Error): void {
+    const commands = error instanceof RevokedError ? [this._command, ...this._commands.toArray()] : [];
+    for (const command of commands) {
+      if (command && !command.onResult) process.nextTick(emitSafely, command, 'error', error);
+    }
+    super._notifyError(error);
   }
 
   override handlePacket(packet?: Packet): void {

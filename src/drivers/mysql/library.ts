@@ -45,6 +45,8 @@ export interface BaseConnection extends EventEmitter {
   destroy(): void;
   release(): void;
   /** Says goodbye; `end` on a pool's connection would release it. */
+  _commands: { toArray(): Command[] };
+  _notifyError(error: Error): void;
   _realEnd(done: Done): void;
 }
 

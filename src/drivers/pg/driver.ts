@@ -1,7 +1,7 @@
 import { isIP, type Socket } from 'node:net';
 import type { Client, ClientConfig } from 'pg';
 import { classifyTransport } from '../../cluster/internal.js';
-import type { Attempt, ClientListener, Driver, Fault, Login } from '../../cluster/internal.js';
+import type { Attempt, ClientListener, Driver, Fault, Login, Statement } from '../../cluster/internal.js';
 import { ask, codeOf, untraced } from './ask.js';
 import { pg } from './library.js';
 import { observe, position } from './observe.js';
@@ -32,6 +32,9 @@ const LISTEN = /^\s*listen\s/i;
 interface Inside {
   readyForQuery: boolean;
   _ending: boolean;
+  /** Older versions have only the second. */
+  _activeQuery?: { text?: string } | null;
+  activeQuery?: { text?: string } | null;
   processID: number;
   secretKey: number;
   sslNegotiation?: string;
@@ -80,6 +83,12 @@ function createClient(login: Login): Client {
   return new ((login.settings.Client as typeof Client | undefined) ?? pg.Client)(configFor(login));
 }
 
+/** A query that timed out in the client's queue was never sent, so there is nothing of it to cancel. */
+function isRunningAnother(client: Client, { text, streams }: Statement<Client>): boolean {
+  const running = '_activeQuery' in client ? inside(client)._activeQuery : inside(client).activeQuery;
+  return Boolean(running) && !streams && (running!.text ?? '') !== text;
+}
+
 /** Sends the application's queries by way of the borrower, where that has anything to do. */
 function intercept(client: Client, listener: ClientListener<Client>): void {
   // A timeout is raised by a timer of pg's, which only the query's callback hears.
@@ -88,7 +97,7 @@ function intercept(client: Client, listener: ClientListener<Client>): void {
     excuse: () => {},
     submit: (statement, answer) => {
       const heard: typeof answer = (error, result) => {
-        if (error && classify(error) === 'abandoned') listener.failed(error);
+        if (error && classify(error) === 'abandoned' && !isRunningAnother(client, statement)) listener.failed(error);
         answer(error, result);
       };
       listener.borrower!.submit(statement, heard);

@@ -1,0 +1,95 @@
+import { once } from 'node:events';
+import * as mysqlAdapter from 'spillway/mysql';
+import * as pgAdapter from 'spillway/pg';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { databases, postgres } from '../support/databases';
+import { sharedFleet } from '../support/shared-fleet';
+
+describe.each(databases.filter(({ present }) => present))('rare turns of events on $name', (kind) => {
+  const fleet = sharedFleet(kind);
+  const isPg = kind === postgres;
+  const second = () => fleet.servers[1];
+
+  /** A single connection, as a library makes it. */
+  function hold(db, host) {
+    const client = isPg
+      ? new (pgAdapter.driverFor(db).Client)({ host })
+      : mysqlAdapter.driverFor(db).createConnection({ host });
+    const errors = [];
+    client.on('error', (error) => errors.push(error));
+    return { client, errors, connected: isPg ? client.connect() : once(client, 'connect') };
+  }
+
+  async function pauseReplica() {
+    await second().admin(kind.pauseReplica);
+    onTestFinished(() => second().admin(kind.resumeReplica));
+  }
+
+  it('ends while a library is still connecting, and tells it', async () => {
+    const { db } = await fleet.open();
+    const { errors, connected } = hold(db, 'writer');
+    await Promise.all([db.end(), connected]);
+    await expect.poll(() => errors.length).toBe(1);
+  });
+
+  it('keeps the connection of a library on the worse tier with failback off', async () => {
+    const { db, roles, where, value } = await fleet.open({ balancer: { failback: false } });
+    second().proxy.crash();
+    await expect.poll(roles).toBe('primary unknown replica');
+    const { client, connected } = hold(db, 'reader');
+    await connected;
+    const session = await value(client, kind.session);
+    await second().proxy.restore();
+    await expect.poll(roles).toBe('primary replica replica');
+    expect([await where(client), await value(client, kind.session)]).toEqual(['db3', session]);
+  });
+
+  it('lets a borrower read its writes while the cluster is ending', async () => {
+    const { db, write, value } = await fleet.open({ readYourWrites: true });
+    const client = await kind.connect(db.reader);
+    await write(1);
+    const ended = db.end();
+    const seen = await value(client, '(select count(*) from items where id = 1)').finally(() => client.release());
+    expect(Number(seen)).toBe(1);
+    await ended;
+  });
+
+  it('gives back a second connection that arrives after its borrower has given up', async () => {
+    const { db, write } = await fleet.open({ readYourWrites: true });
+    const client = await kind.connect(db.reader);
+    await pauseReplica();
+    await write(2);
+    const begun = kind.query(client, 'begin').catch(() => {});
+    if (isPg) client.release(true);
+    else client.destroy();
+    await begun;
+    await expect.poll(() => db.status().map(({ reader }) => reader?.lent ?? 0)).toEqual([0, 0, 0]);
+  });
+
+  it.runIf(isPg)('survives the death of an idle client whose borrower removed all its listeners', async () => {
+    const { db, value } = await fleet.open();
+    const client = await kind.connect(db.writer);
+    const session = await value(client, kind.session);
+    client.removeAllListeners();
+    client.release();
+    await fleet.servers[0].admin(kind.kill(session));
+    await expect.poll(() => db.writer.totalCount).toBe(0);
+    expect(() => client.emit('error', new Error('again'))).not.toThrow();
+  });
+
+  it.runIf(isPg)('does not cancel a query for the timeout of one that waited behind it', async () => {
+    const { db } = await fleet.open();
+    const client = await kind.connect(db.writer);
+    const slow = client.query('select 1 as v, pg_sleep(1)');
+    await expect(client.query(kind.queryTimeout('select 2', 50))).rejects.toThrow('Query read timeout');
+    expect((await slow).rows[0].v).toBe(1);
+    client.release();
+  });
+
+  it.runIf(!isPg).each(['writer', 'reader'])('fails a stream of %s whose connection it cuts', async (side) => {
+    const { db } = await fleet.open();
+    const client = await kind.connect(db[side]);
+    const rows = client.query('select sleep(5)').stream().toArray();
+    await Promise.all([expect(rows).rejects.toMatchObject({ code: 'ERR_POOL_REVOKED' }), db.end({ force: true })]);
+  });
+});
