@@ -222,7 +222,7 @@ describe('lag', () => {
 describe('callers who wait since 10', () => {
   const refused = (fault, time = 11, routed = false) => {
     const error = new Error(fault);
-    return { routed, error, refusal: { error, fault, at: time } };
+    return { routed, error, refusal: { error, fault, askedAt: time, at: time } };
   };
 
   it.each([
