@@ -51,7 +51,7 @@ serve({
   async open(name: string, setup: Setup, words: typeof dialect) {
     dialect = words;
     client = await clients[name](setup);
-    await Promise.all(setup.sides.flatMap((side) => [1, 2, 3, 4].map(() => client[side]('select 1'))));
+    await Promise.allSettled(setup.sides.flatMap((side) => [1, 2, 3, 4].map(() => client[side]('select 1'))));
   },
 
   /** Takes the jobs in turn, for at most a minute. A call's time runs from when it was due. */

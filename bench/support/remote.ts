@@ -5,7 +5,9 @@ export const clock = (): number => Number(process.hrtime.bigint()) / 1e6;
 
 /** Runs a script that calls `serve` in a process of its own, so that it shares no event loop, heap or compiled code. */
 export function startRemote(script: URL) {
-  const child = fork(script, { execArgv: [...process.execArgv, '--expose-gc'], serialization: 'advanced' });
+  const execArgv = [...process.execArgv, '--expose-gc'];
+  // Detached as the servers are, so that Ctrl-C reaches only us, and the scheduler treats them all alike.
+  const child = fork(script, { execArgv, serialization: 'advanced', detached: true });
   const calls = new Map<number, (value: unknown) => void>();
   let count = 0;
   child.on('message', ({ id, value }) => calls.get(id)(value));
@@ -34,5 +36,5 @@ export function serve(methods: Record<string, (...args: never[]) => unknown>): v
       process.exit(1);
     }
   });
-  process.on('disconnect', () => process.exit()).on('SIGINT', () => process.exit());
+  process.on('disconnect', () => process.exit());
 }
