@@ -22,10 +22,11 @@ describe.each(databases.filter(({ present }) => present))('sessions across a pro
     const { db, servers, write, read } = await start({ synchronous: true });
     const early = markOf(kind, 100);
     const token = await write(early);
-    let successor;
-    const pairs = runPairs(kind, db, ways.directly, { count: 100, workers: 4, mayFail: true, until: () => successor });
+    let over = false;
+    const pairs = runPairs(kind, db, ways.directly, { count: 100, workers: 4, mayFail: true, until: () => over });
     await sleep(200);
-    successor = await failOver(kind, servers, servers[0]);
+    const successor = await failOver(kind, servers, servers[0]);
+    over = true;
     expect((await pairs).stale).toBe(0);
     const replica = servers.slice(1).find((server) => server !== successor);
     await expect.poll(() => db.status()[successor.id - 1].role).toBe('primary');

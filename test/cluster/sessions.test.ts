@@ -28,9 +28,10 @@ describe.each(databases.filter(({ present }) => present))('sessions on $name', (
     return { db, where, write, check, tokenAfter };
   }
 
+  const FETCH = kind === postgres ? 'select pg_current_wal_insert_lsn()' : 'select @@log_bin';
   const countFetches = () => {
     onTestFinished(() => fleet.servers[0].proxy.clear());
-    return fleet.servers[0].proxy.count(kind === postgres ? 'select pg_current_wal_insert_lsn()' : 'select @@log_bin');
+    return fleet.servers[0].proxy.count(FETCH);
   };
 
   it.each(conditionsOf(kind))('never misses a write with replicas that are %s', async (condition) => {
@@ -133,6 +134,16 @@ describe.each(databases.filter(({ present }) => present))('sessions on $name', (
       return read;
     });
     expect(check(mark)(seen)).toBe('fresh replica');
+  });
+
+  it.skipIf(kind === postgres)('stops fetching positions for a stream whose connection was destroyed', async () => {
+    const { db } = await open({ readYourWrites: true, ...PATIENT });
+    const connection = await kind.connect(db.writer);
+    connection.query('select sleep(1)');
+    connection.destroy();
+    const fetches = countFetches();
+    for (let read = 0; read < 3; read++) await kind.query(db.reader, 'select 1');
+    expect(fetches.value).toBe(1);
   });
 
   it.skipIf(kind === postgres)('covers the statements that a connection has prepared', async () => {
@@ -248,6 +259,25 @@ describe.each(databases.filter(({ present }) => present))('sessions on $name', (
       await read();
     });
     expect(fetches.value).toBe(1);
+  });
+
+  it('asks again when the question for a position is never answered', async () => {
+    const { db, write } = await open({ readFromPrimary: false, balancer: { revokeAfter: '5m' } });
+    const cut = track(fleet.servers[0].proxy.cutAt(FETCH, 'before', { silent: true }));
+    expect([await db.session(async () => (await write())()), cut.state]).toEqual(['fresh replica', 'resolved']);
+  });
+
+  it.runIf(kind === postgres)('reads on the primary, and warns, when that gives no position', async () => {
+    const execute = 'execute on function pg_current_wal_insert_lsn()';
+    await fleet.servers[0].admin(`revoke ${execute} from public`);
+    onTestFinished(async () => void (vi.restoreAllMocks(), await fleet.servers[0].admin(`grant ${execute} to public`)));
+    const warnings = catchWarnings();
+    const { db, write, tokenAfter } = await open(PATIENT);
+    const [read, after] = await tokenAfter();
+    expect([after, await db.session(() => read(), { after })]).toEqual(['1.unknown', 'fresh primary']);
+    expect(await db.session(async () => (await write())())).toBe('fresh primary');
+    expect(warnings).toEqual([expect.stringMatching(/gives no log position/)]);
+    await db.transaction((client) => client.query(markOf(kind).write));
   });
 
   it.runIf(kind === postgres)('is served by an idle replica when the log ends at the edge of a page', async () => {

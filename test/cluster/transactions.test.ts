@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { never, sleep, times, track } from '../support/core';
 import { clusterOf, databases, idsOn, postgres } from '../support/databases';
@@ -146,8 +147,9 @@ describe.each(databases.filter(({ present }) => present))('db.transaction on $na
   const senders = {
     query: (client, sql) => client.query(sql),
     'a prepared statement': async (client, sql) => (await client.promise().prepare(sql)).execute([]),
+    'a stream': async (client, sql) => once((await client.promise().prepare(sql)).statement.execute([]), 'end'),
   };
-  it.each(Object.keys(senders).slice(0, isPg ? 1 : 2))('rejects when a deadlock in %s is swallowed', async (name) => {
+  it.each(Object.keys(senders).slice(0, isPg ? 1 : 3))('rejects when a deadlock in %s is swallowed', async (name) => {
     const swallow = async (client, sql, id) => {
       await senders[name](client, sql).catch(() => {});
       await client.query(insert(10 * id)).catch(() => {});

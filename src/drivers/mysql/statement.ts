@@ -1,4 +1,4 @@
-import { EventEmitter } from 'node:events';
+import { errorMonitor, EventEmitter } from 'node:events';
 import type { Answer, Borrower, Statement } from '../../cluster/internal.js';
 import { mysql, type BaseConnection, type Command, type Done } from './library.js';
 
@@ -57,13 +57,16 @@ function submitStream(
   let sent: Command | undefined;
   let returned = false;
   const run = (connection: BaseConnection, answer: Answer): void => {
-    const died = (error: Error): void => answer(error);
-    connection.once('error', died);
+    let failure: unknown = null;
+    // A connection that is destroyed tells its command nothing.
+    const died = (error?: Error): void => answer(error ?? new Error('The connection was closed'));
+    connection.once('error', died).once('close', died);
     const ended = (): void => {
-      connection.off('error', died);
-      process.nextTick(answer, null);
+      connection.off('error', died).off('close', died);
+      process.nextTick(answer, failure);
     };
     sent = start(connection).once('end', ended);
+    sent.once(errorMonitor, (error) => (failure = error));
     if (sent === outer || !returned) return;
     for (const event of ['error', 'fields', 'result', 'end']) sent.on(event, (...args) => outer.emit(event, ...args));
   };
