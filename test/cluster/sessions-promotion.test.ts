@@ -51,6 +51,7 @@ describe.each(databases.filter(({ present }) => present))('sessions across a pro
       await successor.admin(`alter system set primary_conninfo = ''`, 'select pg_reload_conf()');
       await expect.poll(() => former.admin('select from pg_stat_replication')).toHaveLength(1);
     } else await successor.admin('stop slave');
+    await left.pauseReplay();
     const lost = markOf(kind, 1);
     const token = await write(lost);
     former.proxy.crash();
@@ -60,6 +61,8 @@ describe.each(databases.filter(({ present }) => present))('sessions across a pro
     const mark = markOf(kind);
     const after = await write(mark);
     await fill(successor, 5000);
+    await sleep(300);
+    await left.resumeReplay();
     // The former primary lives on, and its replica passes the place of the write with transactions of its own.
     for (let round = 0; round < 4; round++) {
       await sleep(150);
