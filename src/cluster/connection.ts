@@ -5,6 +5,9 @@ import type { Borrower, ClientListener } from './driver.js';
 import type { HostState } from './host-state.js';
 import { SessionSettings } from './settings.js';
 
+/** A connection that has been quiet for this many milliseconds is tried before it is used. */
+export const STALE_AFTER = 5000;
+
 /** A borrower as its connection sees it. */
 export interface Holder<C> extends Borrower<C> {
   /** Hears the client's events first, and tells whether it has dealt with one. */
@@ -64,6 +67,11 @@ export class Connection<C> implements ClientListener<C> {
     /** Hears of life on a host that was silent. */
     private readonly revived: () => void,
   ) {}
+
+  /** Whether it may have died unnoticed. */
+  get stale(): boolean {
+    return this.heardAt <= this.host.doubtedAt || now() - this.heardAt >= STALE_AFTER;
+  }
 
   attach(client: C & EventEmitter, socket: Socket): void {
     this.client = client;

@@ -4,14 +4,12 @@ import { inBackground } from '../base/context.js';
 import { PoolError, RevokedError, TimeoutError } from '../base/errors.js';
 import { callHook, isThenable, withDeadline, type Hook } from '../base/hooks.js';
 import { Pool, poolControl, type PoolControl, type PoolOptions } from '../pool/internal.js';
-import type { Connection } from './connection.js';
+import { STALE_AFTER, type Connection } from './connection.js';
 import { isLoss, type Observation } from './driver.js';
 import type { Host } from './host.js';
 import type { EndpointConfig } from './options.js';
 import { recording } from './recorder.js';
 
-/** A connection that has been quiet for this many milliseconds is tried before it is lent. */
-const STALE_AFTER = 5000;
 /** A bound on a question that a pooler may rightly hold up for a long time. */
 const CONFIRM_TIMEOUT = 60_000;
 
@@ -190,9 +188,8 @@ export class HostPool<C extends EventEmitter> {
 
   #check(connection: Connection<C>): unknown {
     if (connection.setupFailure !== undefined) return false;
-    const { heardAt } = connection;
-    const sure = heardAt > this.host.doubtedAt && now() - heardAt < STALE_AFTER && !connection.unconfirmed;
-    if (sure) return this.#options.check === undefined || this.#checkAsAsked(connection);
+    if (!connection.stale && !connection.unconfirmed)
+      return this.#options.check === undefined || this.#checkAsAsked(connection);
     const tried = inBackground(() => this.listener.readying(this, this.#try(connection)));
     return tried.then(() => this.#options.check === undefined || this.#checkAsAsked(connection));
   }

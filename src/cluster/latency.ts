@@ -37,7 +37,8 @@ export class Latency {
   /** Whether its link is slower than `limit`. The wider the gap, the fewer checks it takes to show. */
   exceeds(limit: number): boolean {
     const [last = 0, before = 0] = this.trips.slice(-2).reverse();
-    return last > 8 * limit || Math.min(last, before) > 3 * limit || (before > 0 && this.best! > limit);
+    // The first check of all runs on a cold session.
+    return this.trips.length > 1 && (last > 8 * limit || Math.min(last, before) > 3 * limit || this.best! > limit);
   }
 
   /** Whether the last check suggests a slower link, which a few more would confirm. */

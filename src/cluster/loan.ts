@@ -1,7 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import { now } from '../base/clock.js';
 import { inThisContext } from '../base/context.js';
-import { RevokedError } from '../base/errors.js';
+import { RevokedError, TimeoutError } from '../base/errors.js';
+import { withDeadline } from '../base/hooks.js';
 import { poolControl } from '../pool/internal.js';
 import type { Connection, Holder } from './connection.js';
 import type { Answer, Statement } from './driver.js';
@@ -100,6 +101,7 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     this.#fresh &&= effect === 'setting';
     const finish: Answer = (...outcome) => this.#finish(statement, effect, answer, outcome);
     if (first || scope !== undefined) this.#queue = [];
+    if (first && this.held !== undefined && endpoint.isReplica(host)) this.#tryIfStale(connection);
 
     if (scope !== undefined && effect !== 'setting' && !closed && !endpoint.catchUp.satisfies(host as Host<C>, scope)) {
       this.#reachWrites(scope, free && effect !== 'opaque').then(
@@ -144,6 +146,16 @@ export class ClientLoan<C extends EventEmitter> implements Holder<C> {
     if (this.#queue !== undefined) return true;
     if (!this.#fresh || this.held !== undefined || closedByUser) return false;
     return endpoint.topology.config.repeatReads && endpoint.isReplica(host) && settings.replayable;
+  }
+
+  /** A held connection is not lent anew, so it is tried ahead of a read. If it is dead, the read is repeated. */
+  #tryIfStale(connection: Connection<C>): void {
+    const host = connection.host as Host<C>;
+    if (!connection.stale || !this.endpoint.topology.config.repeatReads) return;
+    const deadline = { owner: host.name, phase: 'check', timeout: host.patience } as const;
+    withDeadline(host.driver.ping(connection.client), deadline).catch((error: unknown) => {
+      if (error instanceof TimeoutError) host.cut([connection], error);
+    });
   }
 
   #take(lease: ConnectionLease<C>): ConnectionLease<C> {

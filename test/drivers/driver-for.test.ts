@@ -25,6 +25,17 @@ describe.each(databases.filter(({ present }) => present))('driverFor on $name', 
     return { ...cluster, driver, pool, connection };
   }
 
+  it('answers a read on a single connection that a firewall dropped while it was idle', async () => {
+    const { connection, where } = await open();
+    const { proxy } = fleet.servers[1];
+    onTestFinished(() => void (proxy.dropIdleAfter = 0));
+    proxy.dropIdleAfter = 2000;
+    const reader = await connection({ host: 'reader' });
+    expect(await where(reader)).toBe('db2');
+    await sleep(5200);
+    expect(await where(reader)).toMatch(/^db/);
+  });
+
   describe.each(['pool', 'connection'])('a %s', (what) => {
     it('goes to the primary, or with the host "reader" to a replica', async () => {
       const { [what]: make, where } = await open();
