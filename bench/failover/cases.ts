@@ -117,8 +117,8 @@ export async function primaryFails(database: Field, fault: Fault) {
 export async function replicasLag(database: Field, servers: Server[]) {
   for (const replica of servers.slice(1)) await replica.setApplyDelay(5);
   const trial = await startTrial(database, servers, 'pair');
-  await sleep(3000);
-  const entrants = await trial.stop();
+  await sleep(4000);
+  const entrants = await trial.stop(10_000);
   for (const replica of servers.slice(1)) await replica.setApplyDelay(0);
   return entrants.map(({ name, calls }) => ({
     name,

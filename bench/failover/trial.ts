@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Server } from '../../harness/fleet';
 import { Proxy } from '../../harness/proxy';
 import type { Side } from '../support/clients';
-import type { Database } from '../support/databases';
+import { isOurs, type Database } from '../support/databases';
 import { startRemote, type Remote } from '../support/remote';
 import type { Call, Job } from './worker';
 
@@ -32,6 +32,14 @@ export const RATE = 100;
 /** A database, the clients that are run on it, and what is done to each link before they connect. */
 export type Field = Database & { names: string[]; prepare?(link: Proxy): void };
 
+function explainFailures({ name, calls }: Entrant): void {
+  const reasons = calls.flatMap(({ job, error, at }) =>
+    error || at === Infinity ? `${job}: ${error?.message ?? 'no answer'}` : [],
+  );
+  for (const reason of new Set(reasons))
+    console.error(`  ${name}, ${reasons.filter((each) => each === reason).length} × ${reason}`);
+}
+
 /** Starts the same load from each client, side by side, so that they all meet the same fault at the same moment. */
 export async function startTrial(database: Field, servers: Server[], ...jobs: Job[]) {
   const entrants: Entrant[] = await Promise.all(
@@ -57,6 +65,7 @@ export async function startTrial(database: Field, servers: Server[], ...jobs: Jo
     /** Gives each client with its calls, and how many reads it `sent` for them. */
     async stop(grace = 1000) {
       await Promise.all(entrants.map(async (each) => (each.calls = await each.remote.call('stop', grace))));
+      for (const entrant of entrants.filter(({ name }) => isOurs(name))) explainFailures(entrant);
       for (const { proxies } of entrants) for (const proxy of proxies) proxy.crash();
       return entrants.map((each, index) => ({ ...each, sent: sent[index].reduce((sum, { value }) => sum + value, 0) }));
     },
