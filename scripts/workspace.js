@@ -13,6 +13,8 @@ export const tool = (name, project = root) => join(project, 'node_modules/.bin',
 
 export const folder = mkdtempSync(join(tmpdir(), 'spillway-check-'));
 process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
+// By way of `exit`, so that the folder and any servers go too.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
 
 const TIMEOUT = 600_000;
 
