@@ -21,7 +21,7 @@ export interface HostListener<C extends EventEmitter> {
   renewAfter(host: Host<C>): number;
   isAwaited(host: Host<C>): boolean;
   borrow(host: Host<C>): Promise<Lease<Connection<C>> | undefined>;
-  /** What is known of the host has changed. It is `routine` if a replica that was well still is. */
+  /** What is known of the host has changed. It is `routine` if a replica has answered, or a host that is gone still is. */
   changed(
     host: Host<C>,
     news?: { observed?: Observation; routine?: boolean; turned?: boolean; loginsWork?: boolean },
@@ -58,15 +58,16 @@ export class Host<C extends EventEmitter> extends HostState {
         this.silent = false;
         this.#changed();
       },
-      loginsChanged: () => this.#changed({ loginsWork: this.refusal === undefined }),
+      loginsChanged: () => this.#changed({ routine: this.#gone, loginsWork: this.refusal === undefined }),
     });
     this.checker = new HostChecker(this, this.connector, config, {
       passed: (observed, askedAt) => {
-        const routine = this.current && this.trouble === 0 && this.observation!.standby && observed.standby;
+        const routine = observed.standby && this.observation?.standby !== false;
         this.#changed({ observed, routine, turned: this.pass(observed, askedAt, now(), listener.leaderless) });
         if (this.#stranded.size > 0) void this.#judgeStranded();
       },
-      failed: (error, alive, unanswered) => this.#changed({ turned: this.fail(error, alive, unanswered, now()) }),
+      failed: (error, alive, unanswered) =>
+        this.#changed({ routine: this.#gone, turned: this.fail(error, alive, unanswered, now()) }),
       stranded: (askedAt) => {
         const quiet = [...this.connections].filter(({ heardAt }) => heardAt < askedAt + config.policy.checkTimeout);
         for (const each of quiet) this.#stranded.set(each, { heardAt: each.heardAt, idle: false });
@@ -121,6 +122,10 @@ export class Host<C extends EventEmitter> extends HostState {
     this.#timeRevocation();
     await this.checker.stop();
     await this.connector.stop();
+  }
+
+  get #gone(): boolean {
+    return this.down && !this.available;
   }
 
   #changed(news?: Parameters<HostListener<C>['changed']>[1]): void {
