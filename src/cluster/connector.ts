@@ -5,7 +5,7 @@ import { ClosedError, TimeoutError, toError } from '../base/errors.js';
 import { closeSocket, cutSocket } from '../base/sockets.js';
 import { Connection } from './connection.js';
 import { isLoss, type Driver, type Sibling } from './driver.js';
-import type { HostState } from './host-state.js';
+import type { HostState, Refusal } from './host-state.js';
 import type { ClusterConfig } from './options.js';
 import { PasswordSource } from './password.js';
 
@@ -20,6 +20,8 @@ export interface LoginOptions {
   readonly timeout: number | undefined;
   /** As that of `Login`. */
   readonly own: boolean;
+  /** Takes, in place of the host, a refusal that may be due to these settings alone. */
+  readonly refused?: (refusal: Refusal) => void;
 }
 
 /** What a connector needs from its host. */
@@ -59,7 +61,7 @@ export class Connector<C extends EventEmitter> {
   constructor(
     private readonly host: HostState,
     readonly driver: Driver<C>,
-    private readonly config: ClusterConfig,
+    readonly config: ClusterConfig,
     private readonly listener: ConnectorListener<C>,
   ) {
     const { password } = config.driver;
@@ -125,7 +127,10 @@ export class Connector<C extends EventEmitter> {
       return connection;
     } catch (thrown) {
       const error = toError(thrown);
-      if (!signal.aborted && !(error instanceof ClosedError)) this.#refused(error, startedAt, askedAt);
+      if (signal.aborted || error instanceof ClosedError) throw error;
+      if (options.refused !== undefined && !(error instanceof TimeoutError) && driver.classify(error) === 'query')
+        options.refused({ error, fault: 'query', askedAt, at: now() });
+      else this.#refused(error, startedAt, askedAt);
       throw error;
     }
   }

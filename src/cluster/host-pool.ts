@@ -6,6 +6,7 @@ import { callHook, isThenable, withDeadline, type Hook } from '../base/hooks.js'
 import { Pool, poolControl, type PoolControl, type PoolOptions } from '../pool/internal.js';
 import { STALE_AFTER, type Connection } from './connection.js';
 import { isLoss, type Observation } from './driver.js';
+import type { Refusal } from './host-state.js';
 import type { Host } from './host.js';
 import type { EndpointConfig } from './options.js';
 import { recording } from './recorder.js';
@@ -55,6 +56,8 @@ export class HostPool<C extends EventEmitter> {
   returnedAt = -Infinity;
   /** Whether a read has been waiting too long for it to get a connection ready. */
   stalled = false;
+  /** Why its last login failed, if a library's own settings may be the cause, which is no news of the host. */
+  refusal: Refusal | undefined;
   /** When it last had its turn among the hosts that a session may read from, in its group's count. */
   lastTurn = 0;
   readonly #options: Partial<PoolOptions<C>>;
@@ -116,8 +119,10 @@ export class HostPool<C extends EventEmitter> {
     const { host, config, listener } = this;
     const { connector } = host;
     const settings = { ...config.driver, Client: config.driverPool.Client };
+    const refused = config === connector.config ? undefined : (refusal: Refusal): void => void (this.refusal = refusal);
+    this.refusal = undefined;
     const connection = await connector
-      .open({ settings, timeout: config.connectTimeout, own: false }, signal)
+      .open({ settings, timeout: config.connectTimeout, own: false, refused }, signal)
       .catch((error) => {
         if (!signal.aborted && isLoss(host.driver.classify(error))) host.checker.prompt();
         throw error;

@@ -439,7 +439,8 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
 
   #report(group: PoolGroup<C>): HostReport[] {
     return this.hosts.map((host) => {
-      const { name, refusal } = host;
+      const { name } = host;
+      const refusal = group.poolOf(host)?.refusal ?? host.refusal;
       const [routed, lag = 0] = [group.routes.has(host), this.lagOf(host)];
       const error = routed ? group.poolOf(host)?.failure : host.available ? undefined : host.failure;
       const [role, foreign] = [this.election.roleOf(host), this.election.isForeign(host)];

@@ -86,6 +86,18 @@ describe.each(databases.filter(({ present }) => present))('rare turns of events 
     client.release();
   });
 
+  it.runIf(isPg).each(['writer', 'reader'])("keeps a library's bad login on %s to its own callers", async (host) => {
+    const { db } = await fleet.open();
+    const pool = new (pgAdapter.driverFor(db).Pool)({ host, options: '-c nonsense=1' });
+    for (let round = 0; round < 3; round++) {
+      await Promise.all([
+        expect(pool.query('select 1')).rejects.toThrow('nonsense'),
+        db[host].connect().then((client) => client.release(true)),
+      ]);
+    }
+    expect(db.status().map(({ up }) => up)).toEqual([true, true, true]);
+  });
+
   it.runIf(!isPg).each(['writer', 'reader'])('fails a stream of %s whose connection it cuts', async (side) => {
     const { db } = await fleet.open();
     const client = await kind.connect(db[side]);
