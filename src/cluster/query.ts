@@ -32,8 +32,8 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
   #first: ConnectionLease<C> | undefined;
   #failures = 0;
   #lastError: unknown;
-  /** Whether a server has died under it, perhaps because of it. */
-  #suspected = false;
+  /** The server that has died under it, perhaps because of it, and when that had last passed a check. */
+  #suspected: { host: object; observedAt: number } | undefined;
   /** The hosts on which it has met a conflict. They are healthy, so nothing else keeps it from going back. */
   #tried: Set<object> | undefined;
 
@@ -131,8 +131,11 @@ export class Query<C extends EventEmitter> extends Repeater<[unknown, unknown]> 
     // A driver's own timer may have raised it, with no word on the connection.
     if (fault === 'abandoned') connection.failed(error);
     const conclude = (part: Part): boolean => {
-      const repeats = this.#repeatable && (part === 'victim' || (part === 'either' && !this.#suspected));
-      this.#suspected ||= part === 'either';
+      const { host } = connection;
+      if (part === 'either') this.#suspected ??= { host, observedAt: host.observedAt };
+      // A proxy in front of a dead server may go on taking queries, which says nothing new of this one.
+      const firstDeath = this.#suspected?.host === host && this.#suspected.observedAt === host.observedAt;
+      const repeats = this.#repeatable && (part === 'victim' || (part === 'either' && firstDeath));
       this.#failures++;
       this.#lastError = error;
       if (!repeats && !this.settled) this.#keep(lease, error);
