@@ -34,6 +34,8 @@ describe.each(databases.filter(({ present }) => present))('driverFor on $name', 
     expect(await where(reader)).toBe('db2');
     await sleep(5200);
     expect(await where(reader)).toMatch(/^db/);
+    // The dropped flow would count as open in later tests.
+    proxy.crash();
   });
 
   describe.each(['pool', 'connection'])('a %s', (what) => {
@@ -180,7 +182,7 @@ describe.each(databases.filter(({ present }) => present))('driverFor on $name', 
     const { connection, value } = await open();
     const made = await connection({ host: 'reader' });
     await kind.query(made, isPg ? 'set search_path = information_schema' : 'use information_schema');
-    void fleet.servers[1].proxy.cutAt('concat', 'after').then(() => fleet.servers[1].proxy.crash());
+    void fleet.servers[1].proxy.cutAt('concat', 'after', { silent: true }).then(() => fleet.servers[1].proxy.crash());
     const chosen = `concat(${isPg ? 'current_schema' : 'database()'}, ' ', ${kind.serverName})`;
     expect(await value(made, chosen)).toBe('information_schema db3');
   });
