@@ -4,7 +4,6 @@ import { span } from '../support/command';
 import type { Database } from '../support/databases';
 import { clock, startRemote } from '../support/remote';
 
-export const CLUSTERS = 200;
 /** The milliseconds over which a peak is counted. */
 const SLICE = 100;
 
@@ -38,12 +37,12 @@ async function makeRoom({ plain }: Database, servers: Server[]): Promise<void> {
 }
 
 /** Gives the rows of a table: what is counted, and how many on db1 (the first primary), db2 (the next) and db3. */
-export async function measureFleet(database: Database): Promise<unknown[][]> {
+export async function measureFleet(database: Database, clusters: number): Promise<unknown[][]> {
   const { servers, url, close } = await database.start({ replicas: 2 });
   const [old, successor, other] = servers;
   await makeRoom(database, servers);
   const remote = startRemote(new URL('fleet-worker.ts', import.meta.url));
-  await remote.call('open', url(), CLUSTERS);
+  await remote.call('open', url(), clusters);
   const counters = servers.map(({ proxy }) => proxy.count(database.check));
   const countChecks = () => counters.map(({ value }) => value);
   const countLogins = () => servers.map(({ proxy }) => proxy.accepted);

@@ -1,7 +1,7 @@
-// Usage: npm run bench:cluster -- [case …] [pg | mysql] [--rounds 40]
+// Usage: npm run bench:cluster -- [case …] [pg | mysql] [--rounds 40] [--clusters 200]
 import { percent, readCommand } from '../support/command';
 import { judged, printTable } from '../support/harness.js';
-import { CLUSTERS, measureFleet } from './fleet';
+import { measureFleet } from './fleet';
 import { closeClient, compare, compareThroughput, openClient } from './throughput';
 
 const atLeast = (ratio, least) => judged(percent(ratio, 0), ratio >= least);
@@ -64,6 +64,7 @@ const cases = {
 
 const { values, chosen, databases } = readCommand([...Object.keys(cases), 'fleet'], {
   rounds: { type: 'string', default: '40' },
+  clusters: { type: 'string', default: '200' },
 });
 const rounds = Number(values.rounds);
 console.log('Rates and ratios are medians, over rounds of 0.1 s in which two processes take turns.');
@@ -83,6 +84,9 @@ for (const name of chosen.filter((each) => each in cases)) {
 for (const database of chosen.includes('fleet') ? databases : []) {
   console.error(`${database.ours}: fleet…`);
   const heading = ['', 'db1, which crashes', 'db2, which is promoted', 'db3'];
-  printTable(`${CLUSTERS} clusters of ${database.ours} on three servers`, [heading, ...(await measureFleet(database))]);
+  printTable(`${values.clusters} clusters of ${database.ours} on three servers`, [
+    heading,
+    ...(await measureFleet(database, Number(values.clusters))),
+  ]);
 }
 process.exit();
