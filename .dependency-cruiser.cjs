@@ -13,7 +13,7 @@ const MAY_IMPORT = {
   net: ['pool', 'base'],
 };
 /** The folders that others enter by `internal.ts` alone. */
-const WITH_DOOR = ['pool', 'balancer'];
+const WITH_DOOR = ['pool', 'balancer', 'cluster'];
 /** `Lease.pool` is a `Pool`, and `Pool` gives a `Lease`. */
 const PAIR = '^src/pool/(lease|pool)\\.ts$';
 

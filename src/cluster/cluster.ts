@@ -9,11 +9,11 @@ import { callHook } from '../base/hooks.js';
 import { callable, count, oneOf, readOptions, type Numeric, type Readers } from '../base/input.js';
 import { Readiness, type PoolStats } from '../pool/internal.js';
 import type { ClusterCore } from './core.js';
-import type { Role } from './election.js';
-import type { Host } from './host.js';
-import { formatToken } from './token.js';
-import type { Isolation } from './transaction-guard.js';
-import { Transaction, type TransactionSettings } from './transaction.js';
+import type { Role } from './decisions/election.js';
+import type { Host } from './hosts/host.js';
+import { formatToken } from './sessions/token.js';
+import type { Isolation } from './transactions/transaction-guard.js';
+import { Transaction, type TransactionSettings } from './transactions/transaction.js';
 
 /** How one host of a cluster is. */
 export interface HostStatus {
@@ -196,7 +196,7 @@ export class Cluster<P> extends EventEmitter<ClusterEvents> {
           failed ? reject(error) : resolve(value!);
         new Transaction(writer, transactions, run, { retry, isolation }, done).start();
       });
-      return writer.finishing(outcome);
+      return writer.delayEndFor(outcome);
     };
     return perform(action, options, callback);
   }

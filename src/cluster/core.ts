@@ -1,14 +1,14 @@
 import type { EventEmitter } from 'node:events';
-import { CatchUp } from './catch-up.js';
+import { CatchUp } from './sessions/catch-up.js';
 import type { Driver } from './driver.js';
-import { Endpoint } from './endpoint.js';
-import type { Facade } from './host-pool.js';
+import { Endpoint } from './lending/endpoint.js';
+import type { Facade } from './lending/host-pool.js';
 import { readLibraryOptions, type ClusterConfig, type Dialect, type EndpointConfig } from './options.js';
-import type { Side } from './pool-group.js';
-import { Sessions } from './sessions.js';
-import { sleepWhenUnused } from './sleep.js';
+import type { Side } from './lending/pool-group.js';
+import { Sessions } from './sessions/sessions.js';
+import { sleepWhenUnused } from './hosts/sleep.js';
 import { Topology } from './topology.js';
-import type { TransactionDriver } from './transaction-guard.js';
+import type { TransactionDriver } from './transactions/transaction-guard.js';
 
 /** What a library asks of a pool or connection that it makes. */
 export type LibraryConfig = EndpointConfig & { reader: boolean };

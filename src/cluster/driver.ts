@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import type { Position } from './position.js';
+import type { Position } from './decisions/position.js';
 
 /** Where a database server is. */
 export interface Address {

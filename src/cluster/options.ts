@@ -2,13 +2,13 @@ import { BALANCER_READERS, type BalancerOptions, type Policy } from '../balancer
 import { badInput, duration, flag, invalid, nearest, period, readOptions, text, without } from '../base/input.js';
 import type { Duration, Reader, Readers } from '../base/input.js';
 import { POOL_ALIASES, POOL_READERS, type PoolOptions } from '../pool/internal.js';
-import type { Dialect, Options } from './dialect.js';
-import { readEndpoint, type EndpointConfig } from './endpoint-config.js';
-import { checkedDiscovery, readHosts, type HostAddress, type HostOptions } from './host-list.js';
-import { overlay, readTarget, readUrl } from './target.js';
+import type { Dialect, Options } from './config/dialect.js';
+import { readEndpoint, type EndpointConfig } from './config/endpoint-config.js';
+import { checkedDiscovery, readHosts, type HostAddress, type HostOptions } from './config/host-list.js';
+import { overlay, readTarget, readUrl } from './config/connection-target.js';
 
 export type { Dialect, EndpointConfig, HostAddress, HostOptions };
-export { nameOf } from './host-list.js';
+export { nameOf } from './config/host-list.js';
 
 /** The options that both kinds of cluster have, beside their driver's. `C` is the driver's connection. */
 export interface CommonClusterOptions<C> {

@@ -1,27 +1,24 @@
 import type { EventEmitter } from 'node:events';
-import createDebug from 'debug';
 import { backgroundTimer, now } from '../base/clock.js';
 import { inBackground } from '../base/context.js';
 import { messageOf, TimeoutError, UnavailableError } from '../base/errors.js';
-import { explainAbsence, findDenial, isContested, isDenial, type HostReport } from './diagnosis.js';
-import { Discovery } from './discovery.js';
+import { explainAbsence, findDenial, isContested, type HostReport } from './decisions/diagnosis.js';
+import { Discovery } from './hosts/discovery.js';
 import type { Driver, Observation } from './driver.js';
-import { Election, isAlias, isRelated, type Term } from './election.js';
-import { Host, type HostListener } from './host.js';
+import { Election, isAlias, type Term } from './decisions/election.js';
+import { Host, type HostListener } from './hosts/host.js';
 import { nameOf, type ClusterConfig, type EndpointConfig, type HostAddress } from './options.js';
-import { PoolGroup, type ConnectionLease, type GroupListener, type Side } from './pool-group.js';
-import { progressOf } from './position.js';
-import { Replication } from './replication.js';
-import { cutsOf, keepsPool, routeReads, type Routes } from './routes.js';
-import { Sampler } from './sampler.js';
-import { Watchdog } from './watchdog.js';
-
-const debug = createDebug('spillway:cluster');
+import { PoolGroup, type ConnectionLease, type GroupListener, type Side } from './lending/pool-group.js';
+import { progressOf } from './decisions/position.js';
+import { Replication } from './decisions/replication.js';
+import { cutsOf, keepsPool, routeReads, type Routes } from './decisions/routes.js';
+import { Sampler } from './decisions/sampler.js';
+import { isStarting, mayElect, startProgressAt } from './decisions/start-up.js';
+import { Notices } from './notices.js';
+import { Watchdog } from './hosts/watchdog.js';
 
 /** How many milliseconds the first election waits, after a primary has answered, for others to accept a socket. */
 const START_GRACE = 250;
-/** For how many milliseconds a host that has yet to be heard from may just be slow to log in. */
-const START_PATIENCE = 5000;
 /** With more pools than this, a routine check waits for up to so many milliseconds for its review. */
 const LARGE = 100;
 const SHARED_REVIEW_DELAY = 100;
@@ -41,6 +38,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   readonly groups = new Set<PoolGroup<C>>();
   readonly election: Election<Host<C>>;
   readonly replication: Replication;
+  readonly notices: Notices;
   readonly watchdog: Watchdog<C>;
   readonly sampler = new Sampler<Host<C>>();
   /** The replicas that are passed over for their latency. */
@@ -53,7 +51,6 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   readonly #discovery: Discovery | undefined;
   /** Hosts that are no longer listed. They are checked while they have connections, which might otherwise hang. */
   readonly #leaving = new Set<Host<C>>();
-  readonly #warned = new Set<string>();
   #routes: Record<Side, Routes<Host<C>>> = { writer: new Map(), reader: new Map() };
   /** The term that has been put into effect. */
   #term: Term<Host<C>> | undefined;
@@ -72,6 +69,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     readonly config: ClusterConfig,
     readonly driver: Driver<C>,
   ) {
+    this.notices = new Notices(config.name);
     this.election = new Election(config.multiPrimary);
     this.replication = new Replication(config.maxLag);
     const burst = Math.min(2 * Math.max(10, Number(config.pool.max ?? 0)), 200);
@@ -95,7 +93,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
 
   get wanted(): boolean {
     return (
-      this.listener.awaitsPrimary() || [...this.groups].some((each) => each.balancer.waiting + each.particular > 0)
+      this.listener.awaitsPrimary() || [...this.groups].some((each) => each.balancer.waiting + each.waitingForHost > 0)
     );
   }
 
@@ -112,15 +110,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   }
 
   startProgressAt(waitingSince: number): number {
-    const signs = this.hosts.map(({ firstLoginAt, refusal, connector }) => {
-      // A first login is progress. Further ones, to a host that answers nothing else, are not.
-      if (firstLoginAt !== undefined || refusal === undefined) return firstLoginAt ?? connector.progressAt;
-      // Callers are owed one login of their own.
-      return isDenial(refusal) && refusal.askedAt < waitingSince
-        ? Math.max(refusal.at, connector.progressAt)
-        : -Infinity;
-    });
-    return Math.max(...signs);
+    return startProgressAt(this.hosts, waitingSince);
   }
 
   addGroup(name: string, side: Side, config: EndpointConfig): PoolGroup<C> {
@@ -151,7 +141,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
 
   /** Closes every connection and stops the checks, until `wake`. Who was the primary is remembered, and not relied on. */
   sleep(): void {
-    debug('%s: asleep', this.config.name);
+    this.notices.asleep();
     void this.#halt('asleep');
     this.election.primary = undefined;
     this.#electing = false;
@@ -170,13 +160,6 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   lagOf(host: Host<C>): number | undefined {
     if (this.config.maxLag === 0 || this.election.roleOf(host) !== 'replica') return undefined;
     return host.observation!.writable ? 0 : this.replication.lagOf(host);
-  }
-
-  /** Emits a process warning, once for each message. */
-  warn(code: string, message: string): void {
-    if (this.#warned.has(message)) return;
-    this.#warned.add(message);
-    process.emitWarning(`${this.config.name}: ${message}`, { code });
   }
 
   // What hosts ask
@@ -209,7 +192,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
   }
 
   isAwaited(host: Host<C>): boolean {
-    const waits = (group: PoolGroup<C>): boolean => group.balancer.waiting + group.particular > 0;
+    const waits = (group: PoolGroup<C>): boolean => group.balancer.waiting + group.waitingForHost > 0;
     return [...this.groups].some((group) => waits(group) && group.prefers(host));
   }
 
@@ -284,8 +267,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
         this.#elect();
         this.#route();
         for (const [event, host] of this.#news.splice(0)) {
-          const what = event === 'primary' ? 'the primary' : event;
-          debug('%s: %s is %s%s', this.config.name, host.name, what, host.down ? `: ${messageOf(host.failure)}` : '');
+          this.notices.event(event, host);
           this.listener.announce(event, host);
         }
         this.listener.reviewed();
@@ -319,12 +301,8 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
 
   #elect(): void {
     const { election, hosts } = this;
-    // An old primary looks like any other until the new one has been heard, so every host in sight is waited for.
-    const isHeard = (host: Host<C>): boolean =>
-      host.current ||
-      host.refusal !== undefined ||
-      (this.#grace === 'over' && (!host.reached || host.failure !== undefined) && !this.#mayLead(host));
-    this.#electing ||= hosts.length > 0 && hosts.every(isHeard);
+    const start = { wokeAt: this.#wokeAt, graceOver: this.#grace === 'over', multiPrimary: this.config.multiPrimary };
+    this.#electing ||= mayElect(hosts, start, now());
     if (!this.#electing) return;
     const had = election.primary;
     election.decide(hosts);
@@ -350,21 +328,6 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
     if (primary.observedAt > this.#markedAt) this.replication.mark(primary, hosts);
     this.#markedAt = primary.observedAt;
     if (this.readyAt === -Infinity) this.readyAt = now();
-  }
-
-  /** Whether a host that has yet to be heard from may still turn out to be well. */
-  #isStarting({ current, refusal, firstLoginAt, connector }: Host<C>): boolean {
-    if (current || refusal !== undefined) return false;
-    return now() - Math.max(this.#wokeAt, firstLoginAt ?? connector.progressAt) < START_PATIENCE;
-  }
-
-  /** Whether there is reason to think that the primary is this slow starter, and not a host that has been heard. */
-  #mayLead(host: Host<C>): boolean {
-    if (this.config.multiPrimary || !this.#isStarting(host) || now() - this.#wokeAt >= START_PATIENCE) return false;
-    const heard = this.hosts.flatMap(({ current, observation }) => (current ? observation! : []));
-    const standbys = heard.filter(({ standby }) => standby);
-    if (standbys.length === 0) return (host.firstLoginAt ?? host.connector.progressAt) > -Infinity;
-    return !heard.some((each) => !each.standby && standbys.some((standby) => isRelated(standby, each)));
   }
 
   #depose(host: Host<C>): void {
@@ -393,21 +356,15 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       return { host, role, priority: address.priority, trouble, lag, progress, latency };
     });
     // Lag is measured against the primary, so it is waited for.
-    const absent = !this.hosts.some((host) => this.#isStarting(host));
+    const absent = !this.hosts.some((host) => isStarting(host, this.#wokeAt, now()));
     const known = config.maxLag === 0 || primary !== undefined || absent;
     const { routes, avoided } = routeReads(known ? standings : [], config, now());
     this.#routes = { writer: new Map(primary === undefined ? [] : [[primary, 1]]), reader: routes };
 
-    for (const { host, role, lag, latency } of standings) {
-      const [was, is] = [this.avoided.has(host), avoided.has(host)];
-      const verb = is ? `avoided, for its ${avoided.get(host)}` : 'no longer avoided';
-      if (was !== is) debug('%s: %s is %s; its round trip is %d ms', config.name, host.name, verb, latency.best);
-      if (role === 'contested' && election.isForeign(host)) {
-        const advice = 'To move to it on purpose, give it the address of the primary, or create the cluster anew';
-        this.warn('SPILLWAY_FOREIGN_HOST', `${host.name} belongs to another cluster, so it gets no queries. ${advice}`);
-      } else if (role === 'replica' && config.maxLag > 0 && lag === undefined && known) {
-        this.warn('SPILLWAY_UNKNOWN_LAG', `${host.name} cannot tell its lag, so maxLag cannot be kept to on it`);
-      }
+    for (const { host, role, lag } of standings) {
+      if (this.avoided.has(host) !== avoided.has(host)) this.notices.avoidance(host, avoided.get(host));
+      if (role === 'contested' && election.isForeign(host)) this.notices.foreignHost(host);
+      else if (role === 'replica' && config.maxLag > 0 && lag === undefined && known) this.notices.unknownLag(host);
     }
     this.avoided = avoided;
     const sampled = [...avoided.keys()].filter((host) => avoided.get(host) === 'queries');
@@ -444,7 +401,7 @@ export class Topology<C extends EventEmitter> implements HostListener<C>, GroupL
       const [routed, lag = 0] = [group.routes.has(host), this.lagOf(host)];
       const error = routed ? group.poolOf(host)?.failure : host.available ? undefined : host.failure;
       const [role, foreign] = [this.election.roleOf(host), this.election.isForeign(host)];
-      const starting = this.#isStarting(host);
+      const starting = isStarting(host, this.#wokeAt, now());
       return {
         name,
         role,

@@ -1,11 +1,11 @@
 import { describe, expect, it } from 'vitest';
-import { findDenial } from '../../src/cluster/diagnosis';
-import { Election } from '../../src/cluster/election';
-import { HostState } from '../../src/cluster/host-state';
-import { Latency } from '../../src/cluster/latency';
-import { judgeEnded } from '../../src/cluster/repeat';
-import { Replication } from '../../src/cluster/replication';
-import { cutsOf, routeReads } from '../../src/cluster/routes';
+import { findDenial } from '../../src/cluster/decisions/diagnosis';
+import { Election } from '../../src/cluster/decisions/election';
+import { HostState } from '../../src/cluster/decisions/host-state';
+import { Latency } from '../../src/cluster/decisions/latency';
+import { judgeEnded } from '../../src/cluster/lending/blame';
+import { Replication } from '../../src/cluster/decisions/replication';
+import { cutsOf, routeReads } from '../../src/cluster/decisions/routes';
 
 const POLICY = { checkTimeout: 1000, fall: 2, rise: 2 };
 const hostNamed = (host, priority = 1) => new HostState({ host, port: 1, priority }, POLICY);

@@ -1,7 +1,7 @@
 import { createSocket } from 'node:dgram';
 import { Resolver } from 'node:dns/promises';
 import { expect, it, onTestFinished } from 'vitest';
-import { dnsHosts, srvHosts } from '../../src/cluster/dns';
+import { dnsHosts, srvHosts } from '../../src/cluster/config/dns';
 
 const TYPES = { 1: 'A', 28: 'AAAA', 33: 'SRV' };
 const [SERVFAIL, NXDOMAIN] = [2, 3];

@@ -44,6 +44,27 @@ describe.each(databases.filter(({ present }) => present))('rare turns of events 
     expect([await where(client), await value(client, kind.session)]).toEqual(['db3', session]);
   });
 
+  it('returns to a replica that only went quiet for a moment, with failback off', async () => {
+    const { db, where } = await fleet.open({ balancer: { failback: false, checkTimeout: 30_000 } });
+    await expect.poll(() => where(db.reader)).toBe('db2');
+    second().proxy.freeze();
+    expect(await where(db.reader)).toBe('db3');
+    await second().proxy.restore({ thaw: true });
+    await expect.poll(() => where(db.reader)).toBe('db2');
+  });
+
+  if (!isPg)
+    it('lets a slow transaction finish while its pool is ending', async () => {
+      const { db, write } = await fleet.open();
+      const client = await kind.connect(db.writer);
+      await kind.query(client, 'begin');
+      const ended = db.writer.promise().end();
+      await new Promise((resolve) => setTimeout(resolve, 2200));
+      await expect(write(7, client)).resolves.toMatchObject({ affectedRows: 1 });
+      client.release();
+      await ended;
+    });
+
   it('lets a borrower read its writes while the cluster is ending', async () => {
     const { db, write, value } = await fleet.open({ readYourWrites: true });
     const client = await kind.connect(db.reader);

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { findSlow, Latency } from '../../src/cluster/latency';
-import { Sampler } from '../../src/cluster/sampler';
+import { findSlow, Latency } from '../../src/cluster/decisions/latency';
+import { Sampler } from '../../src/cluster/decisions/sampler';
 
 const times = (count, ...pattern) => Array.from({ length: count }, () => pattern).flat();
 const QUICK = times(4, 1);

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { effectOf } from '../../src/cluster/effect';
-import { SessionSettings } from '../../src/cluster/settings';
+import { effectOf } from '../../src/cluster/lending/statement-effect';
+import { SessionSettings } from '../../src/cluster/lending/session-settings';
 
 const EFFECTS = {
   none: [

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { formatToken, parseToken } from '../../src/cluster/token';
+import { formatToken, parseToken } from '../../src/cluster/sessions/token';
 import { readGtidSet } from '../../src/drivers/mysql/observe';
 
 const at = (...points) => new Map(points.map(([stream, author, sequence]) => [stream, { author, sequence }]));

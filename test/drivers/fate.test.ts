@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { judgeCommit } from '../../src/drivers/pg/fate';
+import { judgeCommit } from '../../src/drivers/pg/commit-fate';
 
 const before = { identity: 'a', timeline: 3, started: '1', recoveredTo: undefined, flushed: 9000n, position: 10_000n };
 const same = { ...before, unbroken: true, uncrashed: true, replayedBlocks: undefined };

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
-import { isRelated } from '../../src/cluster/election';
-import { covers } from '../../src/cluster/position';
+import { isRelated } from '../../src/cluster/decisions/election';
+import { covers } from '../../src/cluster/decisions/position';
 import { mysqlDriver } from '../../src/drivers/mysql/driver';
 
 // Oracle's MySQL, Aurora and Galera, at the driver's boundary: a connection that gives the rows that they would.

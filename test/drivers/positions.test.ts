@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
-import { covers, progressOf } from '../../src/cluster/position';
-import { formatToken, parseToken } from '../../src/cluster/token';
+import { covers, progressOf } from '../../src/cluster/decisions/position';
+import { formatToken, parseToken } from '../../src/cluster/sessions/token';
 import { readDomains, readGtidSet } from '../../src/drivers/mysql/observe';
 
 const [A, B] = ['3e11fa47-71ca-11e1-9e33-c80aa9429562', '8f0c2d10-0000-11ee-8000-0242ac120002'];

@@ -1,9 +1,18 @@
 import type { PoolConnection, PoolOptions, SslOptions } from 'mysql2';
 import { numberThat, type Numeric } from '../../base/input.js';
-import type { Dialect, MappedPool, Options, PoolDialect, QueueLimit } from '../../cluster/dialect.js';
-import type { CommonClusterOptions } from '../../cluster/options.js';
-import { distinct, joinUrl, splitUrl, unwrap } from '../../cluster/url-forms.js';
-import { parseValue } from '../../cluster/url-tls.js';
+import {
+  type Dialect,
+  type MappedPool,
+  type Options,
+  type PoolDialect,
+  type QueueLimit,
+  type CommonClusterOptions,
+  distinct,
+  joinUrl,
+  splitUrl,
+  unwrap,
+  parseValue,
+} from '../../cluster/internal.js';
 
 /** The options of a MySQL or MariaDB cluster: its own, and those of a mysql2 pool. */
 export interface ClusterOptions

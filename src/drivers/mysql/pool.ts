@@ -111,13 +111,13 @@ export class ClusterPool extends mysql.Pool {
     }
   }
 
-  /** mysql2 ends without waiting for a release, so its applications may never make one. */
+  /** mysql2 ends without waiting for a release, so its applications may never make one. A transaction is waited for. */
   #closeForgottenLater(): void {
     const { group, driver } = this.#endpoint;
     const close = (): void => {
       for (const { borrower, client, heardAt } of [...group.pools].flatMap(({ connections }) => [...connections])) {
         if (!(borrower instanceof ClientLoan) || driver.isBusy(client) || now() - heardAt < END_GRACE) continue;
-        if ((borrower.client as Connection).loan === borrower) borrower.release(true);
+        if (!driver.inTransaction(client) && (borrower.client as Connection).loan === borrower) borrower.release(true);
       }
       if (this.#endpoint.state !== 'closed') this.#closeForgottenLater();
     };

@@ -1,7 +1,13 @@
 import type { ClientBase, PoolClient, PoolConfig } from 'pg';
 import { numberThat, type Numeric } from '../../base/input.js';
-import { isBlank, type Dialect, type MappedPool, type Options, type PoolDialect } from '../../cluster/dialect.js';
-import type { CommonClusterOptions } from '../../cluster/options.js';
+import {
+  isBlank,
+  type Dialect,
+  type MappedPool,
+  type Options,
+  type PoolDialect,
+  type CommonClusterOptions,
+} from '../../cluster/internal.js';
 import { pg } from './library.js';
 import { normalizeUrl, readParameters } from './url.js';
 

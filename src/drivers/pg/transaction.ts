@@ -3,7 +3,7 @@ import { now } from '../../base/clock.js';
 import { badInput } from '../../base/input.js';
 import type { Inquiry, TransactionDriver } from '../../cluster/internal.js';
 import { ask, codeOf, readLsn } from './ask.js';
-import { judgeCommit, type ServerState } from './fate.js';
+import { judgeCommit, type ServerState } from './commit-fate.js';
 import { TIMELINE } from './observe.js';
 import { sendQuery, submitQuery } from './statement.js';
 

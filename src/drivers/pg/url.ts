@@ -1,5 +1,5 @@
 import { badInput } from '../../base/input.js';
-import { distinct, joinUrl, splitUrl, unwrap, type UrlParts } from '../../cluster/url-forms.js';
+import { distinct, joinUrl, splitUrl, unwrap, type UrlParts } from '../../cluster/internal.js';
 
 /** The parameters that `pg` passes on from a URL. It ignores the rest, such as `pool` or `target_session_attrs`. */
 const PARAMETERS = [

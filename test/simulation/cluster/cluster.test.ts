@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { afterEach, expect, it, vi } from 'vitest';
-import { Election } from '../../../src/cluster/election';
-import { Endpoint } from '../../../src/cluster/endpoint';
-import { Host } from '../../../src/cluster/host';
-import { HostState } from '../../../src/cluster/host-state';
-import { Sessions } from '../../../src/cluster/sessions';
-import { SessionSettings } from '../../../src/cluster/settings';
+import { Election } from '../../../src/cluster/decisions/election';
+import { Endpoint } from '../../../src/cluster/lending/endpoint';
+import { Host } from '../../../src/cluster/hosts/host';
+import { HostState } from '../../../src/cluster/decisions/host-state';
+import { Sessions } from '../../../src/cluster/sessions/sessions';
+import { SessionSettings } from '../../../src/cluster/lending/session-settings';
 import { transactions } from './driver';
 import { clusterSchedules } from './schedule';
 import { simulateCluster } from './world';

@@ -1,4 +1,4 @@
-import { judgeCommit } from '../../../src/drivers/pg/fate';
+import { judgeCommit } from '../../../src/drivers/pg/commit-fate';
 import { FAULTS } from './faults';
 import { Client, fault } from './servers';
 

@@ -1,0 +1,88 @@
+import { readFileSync } from 'node:fs';
+import type { ConnectionOptions } from 'node:tls';
+import { badInput } from '../../base/input.js';
+
+/** What a URL says about TLS. */
+export interface UrlTls {
+  /** The driver's `ssl` option. A string names one of mysql2's profiles. */
+  ssl: false | string | ConnectionOptions | undefined;
+  /** Whether it is only for a server that refuses a connection without. */
+  tlsFallback: boolean;
+}
+
+/** Every mode that asks for TLS verifies the certificate and the name, as it does in `pg`, except `no-verify`. */
+const MODES: Record<string, false | ConnectionOptions> = {
+  ...Object.fromEntries(['disable', 'disabled', 'false', '0'].map((mode) => [mode, false])),
+  ...Object.fromEntries(['allow', 'prefer', 'preferred', 'require', 'required', 'true', '1'].map((mode) => [mode, {}])),
+  ...Object.fromEntries(['verify-ca', 'verify-full', 'verify-identity'].map((mode) => [mode, {}])),
+  'no-verify': { rejectUnauthorized: false },
+};
+const FILES = { sslrootcert: 'ca', sslcert: 'cert', sslkey: 'key' };
+
+/** The parameters that give a mode. A later one wins. */
+export const MODE_PARAMETERS = ['ssl', 'ssl-mode', 'sslmode'];
+
+const modeOf = (text: string): string => text.toLowerCase().replace('_', '-');
+
+export function isTlsMode(text: string): boolean {
+  return Object.hasOwn(MODES, modeOf(text));
+}
+
+/** A value as mysql2 reads it from a URL: JSON, or else the text itself. */
+export function parseValue(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
+}
+
+function readMode(name: string, text: string): UrlTls['ssl'] {
+  if (isTlsMode(text)) return MODES[modeOf(text)];
+  const json = name === 'ssl' && /^\s*[{"]/.test(text) ? parseValue(text) : text;
+  if (json !== text) return json as UrlTls['ssl'];
+  throw badInput(`Bad database URL: ${name} must be disable, allow, require, verify-full or no-verify`);
+}
+
+function readFile(name: string, file: string): string {
+  try {
+    return readFileSync(file, 'utf8');
+  } catch (error) {
+    throw badInput(`Bad database URL: the file of ${name} cannot be read (${(error as { code?: string }).code})`);
+  }
+}
+
+/** What libpq leaves unchecked in a mode, for `uselibpqcompat=true`. */
+function relaxAsLibpq(mode: string, rootCert: string | undefined): ConnectionOptions {
+  if (rootCert === 'system' || !['prefer', 'require', 'verify-ca'].includes(mode)) return {};
+  if (mode !== 'prefer' && rootCert !== undefined) return { checkServerIdentity: () => undefined };
+  if (mode !== 'verify-ca') return { rejectUnauthorized: false };
+  throw badInput('Bad database URL: with uselibpqcompat, sslmode=verify-ca needs the CA in sslrootcert');
+}
+
+/** Takes the TLS parameters out of `parameters`, and gives what they come to. */
+export function takeTls(parameters: Record<string, string>): UrlTls {
+  const take = (name: string): string | undefined => {
+    const value = parameters[name];
+    delete parameters[name];
+    return value;
+  };
+  const { sslrootcert: rootCert, sslnegotiation } = parameters;
+  let ssl: UrlTls['ssl'] = sslnegotiation === 'direct' ? {} : undefined;
+  let mode = '';
+  for (const name of MODE_PARAMETERS) {
+    const text = take(name);
+    if (text !== undefined) [ssl, mode] = [readMode(name, text), modeOf(text)];
+  }
+  for (const [name, option] of Object.entries(FILES)) {
+    const file = take(name);
+    if (file === undefined || ssl === false || typeof ssl === 'string') continue;
+    ssl = { ...ssl, ...(file !== 'system' && { [option]: readFile(name, file) }) };
+  }
+  const asLibpq = take('uselibpqcompat') === 'true';
+  if (typeof ssl !== 'object') return { ssl, tlsFallback: false };
+  const tlsFallback = mode === 'allow' && sslnegotiation !== 'direct';
+  // Whoever would talk in the clear gains nothing by refusing an unknown certificate.
+  const unverified = tlsFallback && rootCert === undefined && { rejectUnauthorized: false };
+  return { ssl: { ...ssl, ...unverified, ...(asLibpq && relaxAsLibpq(mode, rootCert)) }, tlsFallback };
+}
