@@ -33,6 +33,8 @@ export interface BalancerControl<T> {
   tryLease(): Lease<T> | undefined;
   /** Lets `policy` say whether, and for how long, callers wait while no pool can serve them. */
   govern(policy: RoutingPolicy): void;
+  /** Has each caller's stack recorded, as a member with `leakTrace` does, though there is no member yet. */
+  traceCallers(): void;
   /** Rejects every caller in the queue. */
   rejectWaiters(reason: unknown): void;
   /** Reports to `observer` until the returned function is called. */
@@ -63,6 +65,9 @@ export function balancerControl(balancer: unknown): BalancerControl<unknown> | u
     },
     govern(policy) {
       router.routingPolicy = policy;
+    },
+    traceCallers() {
+      router.queue.tracing = true;
     },
     rejectWaiters(reason) {
       router.queue.rejectAll(() => reason);

@@ -65,6 +65,26 @@ describe.each(databases.filter(({ present }) => present))('rare turns of events 
       await ended;
     });
 
+  it('traces a leak to a borrower who came before the roles were known', async () => {
+    const warned = once(process, 'warning');
+    const db = kind.createCluster(fleet.url(), { pool: { leakTrace: true, leakDetectionThreshold: 100 } });
+    onTestFinished(() => db.end({ force: true }));
+    await kind.connect(db.writer);
+    expect((await warned)[0].message).toContain('The stack shows where it was acquired');
+  });
+
+  it('takes a port after each name in the option host', async () => {
+    const host = fleet.servers.map((server) => `${server.host}:${server.port}`).join(',');
+    const db = kind.createCluster(fleet.url([second()]), { host, port: second().port });
+    onTestFinished(() => db.end({ force: true }));
+    expect(
+      db
+        .status()
+        .map(({ name }) => name)
+        .join(','),
+    ).toBe(host);
+  });
+
   it('lets a borrower read its writes while the cluster is ending', async () => {
     const { db, write, value } = await fleet.open({ readYourWrites: true });
     const client = await kind.connect(db.reader);

@@ -74,13 +74,15 @@ export function readTarget(dialect: Dialect, url: ParsedUrl | undefined, given: 
         port: url?.hosts[0]?.port,
       })) ??
       url?.hosts;
-    return listed?.map((each, index) => ({
-      host: each.host || 'localhost',
-      port:
+    return listed?.map((each, index) => {
+      // A name that has a port of its own, as it would in a URL, can mean nothing else.
+      const [, name = each.host, own] = /^([^:/]+):(\d+)$/.exec(each.host) ?? [];
+      const common = (): number | undefined =>
         portAt(ports, index, listed.length) ??
         each.port ??
-        portAt(splitPorts(defaultPort, 'The port in the environment'), index, listed.length),
-    }));
+        portAt(splitPorts(defaultPort, 'The port in the environment'), index, listed.length);
+      return { host: name || 'localhost', port: own ?? common() };
+    });
   };
 
   // It goes with the `ssl` that won.

@@ -81,6 +81,7 @@ export class PoolGroup<C extends EventEmitter> implements HostPoolListener<C> {
     const options = { name, acquisitionTimeout, maxWaiting, overflow, failback, isDown: () => false };
     this.balancer = inBackground(() => new Balancer(options));
     this.control = balancerControl(this.balancer);
+    if (config.pool.leakTrace === true) this.control.traceCallers();
     this.control.govern({
       absence: () => cluster.absence(this),
       refusal: () => cluster.refusal(this),
