@@ -1,17 +1,10 @@
 import type { ChildProcess } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readFileSync, writeFileSync } from 'node:fs';
 import type { Row } from './fleet';
 import { runAsPostgres } from './postgres';
+import { installedPrograms } from './postgres-programs';
 import { freePort, LOOPBACK } from './proxy';
 import { requireProgram, Sandbox, waitUntil } from './sandbox';
-
-/** Patroni needs `pg_ctl`, `pg_basebackup` and `pg_rewind`, so it gets the system's PostgreSQL. */
-function findBinaries(): string {
-  const debian = '/usr/lib/postgresql';
-  const folders = existsSync(debian) ? readdirSync(debian).map((version) => join(debian, version, 'bin')) : [];
-  return folders.findLast((folder) => existsSync(join(folder, 'pg_ctl'))) ?? dirname(requireProgram('pg_ctl'));
-}
 
 /** Replication is synchronous, so that a failover itself loses no acknowledged write. The times are Patroni's least. */
 const BOOTSTRAP = {
@@ -38,7 +31,7 @@ export class PatroniNode {
     private readonly apiPort: number,
   ) {}
 
-  configure(etcdPort: number): void {
+  configure(etcdPort: number, programs: string): void {
     const { sandbox, name } = this;
     const addresses = (port: number) => ({ listen: `${LOOPBACK}:${port}`, connect_address: `${LOOPBACK}:${port}` });
     const trusted = ['all postgres', 'replication postgres'].map((who) => `host ${who} ${LOOPBACK}/32 trust`);
@@ -52,7 +45,7 @@ export class PatroniNode {
       postgresql: {
         ...addresses(this.port),
         data_dir: sandbox.path(name),
-        bin_dir: findBinaries(),
+        bin_dir: programs,
         pgpass: sandbox.path(`${name}.pgpass`),
         authentication: { superuser: { username: 'postgres' }, replication: { username: 'postgres' } },
         parameters: { unix_socket_directories: sandbox.folder },
@@ -133,10 +126,13 @@ export async function startPatroni(): Promise<Patroni> {
   };
   try {
     sandbox.handOver();
+    // The copy from npm lacks `pg_ctl`, `pg_basebackup` and `pg_rewind`.
+    const programs = await installedPrograms(sandbox);
+    if (!programs) throw new Error('PostgreSQL is not installed');
     const etcdPort = await startEtcd(sandbox);
     for (const name of ['db1', 'db2', 'db3'])
       nodes.push(new PatroniNode(sandbox, name, await freePort(), await freePort()));
-    for (const node of nodes) node.configure(etcdPort);
+    for (const node of nodes) node.configure(etcdPort, programs);
     await Promise.all(nodes.map((node) => node.start()));
     await find('synchronous');
     const primary = await find('primary');
