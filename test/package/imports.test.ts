@@ -32,7 +32,7 @@ it.each([
     { ...PAIR, 'pool/pool': ['pool/lease', 'pool/a'], 'pool/a': ['pool/lease'] },
     ['no-circle'],
   ],
-  ['an import upwards', { 'balancer/tier': ['cluster/host'] }, ['wrong-direction']],
+  ['an import upwards', { 'balancer/tier': ['cluster/internal'] }, ['wrong-direction']],
   ['one driver in the other', { 'drivers/pg/pool': ['drivers/mysql/pool'] }, ['wrong-direction']],
   ['an import past a door', { 'cluster/host': ['balancer/tier'] }, ['past-the-door']],
   ['a folder with no rule', { 'extra/a': ['base/a'] }, ['unlisted-folder']],

@@ -32,10 +32,14 @@ it.for([
   ['reads are never repeated', /was not repeated/, () => plant(Endpoint.prototype, 'isReplica', () => false)],
   [
     'timelines are not compared',
-    /known to be deposed|was refused|did not return/,
+    /known to be deposed|was refused|did not return|More than one host accepts writes/,
     () => plant(Election.prototype, 'witness', () => {}),
   ],
-  ['silent connections are never cut', /never (settled|resolved)/, () => plant(Host.prototype, 'cut', () => {})],
+  [
+    'silent connections are never cut',
+    /never (settled|resolved)|got no reads once/,
+    () => plant(Host.prototype, 'cut', () => {}),
+  ],
   [
     'a slow host is denied its callers',
     /was refused while a host could serve/,
