@@ -3,7 +3,7 @@ import { isRelated } from '../../src/cluster/decisions/election';
 import { covers } from '../../src/cluster/decisions/position';
 import { mysqlDriver } from '../../src/drivers/mysql/driver';
 
-// Oracle's MySQL, Aurora and Galera, at the driver's boundary: a connection that gives the rows that they would.
+// States of MySQL, Aurora and Galera that are hard to bring about: a connection gives the rows that they would.
 
 const [A, B, C] = ['a', 'b', 'c'].map((digit) => `${digit.repeat(8)}-1111-2222-3333-444444444444`);
 const refusal = (errno, message = '') => Object.assign(new Error(message), { errno });
@@ -82,4 +82,13 @@ it.for([
   [3101, 'Plugin instructed the server to rollback the current transaction.', 'conflict'],
 ])('classifies the error %i, "%s"', ([errno, message, fault]) => {
   expect(mysqlDriver.classify(refusal(errno, message))).toBe(fault);
+});
+
+it.for([
+  ['MYSQL_CLEAR_PASSWORD_NOT_ENABLED', 'denied'],
+  ['PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED', 'denied'],
+  ['AUTH_SWITCH_PLUGIN_ERROR', 'denied'],
+  ['ERR_SSL_DECRYPTION_FAILED_OR_BAD_RECORD_MAC', 'lost'],
+])('classifies the fatal error %s of mysql2’s own', ([code, fault]) => {
+  expect(mysqlDriver.classify(Object.assign(new Error(code), { code, fatal: true }))).toBe(fault);
 });

@@ -12,8 +12,11 @@ const FAULTS: Partial<Record<Fault, number[]>> = {
   conflict: [1213, 3101],
   readOnly: [1290, 1792, 1836],
   full: [1040, 1203, 1226],
-  denied: [1044, 1045, 1049, 1129, 1130, 1698, 3159],
+  denied: [1044, 1045, 1049, 1129, 1130, 1251, 1698, 3159],
 };
+
+/** The codes with which mysql2 itself gives up a login: the settings do not allow what the server asks for. */
+const DECLINED_LOGIN = /NO_SSL_SUPPORT|AUTH_|PASSWORD|PUBLIC_KEY|^ERR_OSSL_/;
 
 const IN_TRANSACTION = 1;
 const AUTOCOMMIT = 2;
@@ -141,7 +144,7 @@ export const mysqlDriver: Driver<BaseConnection> = {
     if (known !== undefined) return known[0] as Fault;
     if (code === 'PROTOCOL_SEQUENCE_TIMEOUT') return 'abandoned';
     if (code === 'PROTOCOL_CONNECTION_LOST') return 'closed';
-    if (code === 'HANDSHAKE_NO_SSL_SUPPORT' || String(code).includes('AUTH_')) return 'denied';
+    if (!(errno > 0) && DECLINED_LOGIN.test(String(code))) return 'denied';
     if (code === 'HANDSHAKE_SSL_ERROR' && /certificate/i.test(message)) return 'denied';
     return fatal === true && !(errno > 0) && classifyTransport(error) === 'query' ? 'lost' : classifyTransport(error);
   },
