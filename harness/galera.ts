@@ -2,7 +2,8 @@ import type { ChildProcess } from 'node:child_process';
 import { cpSync, existsSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import type { Row } from './fleet';
-import { installMariadb, runAsRoot, SMALL } from './mariadb';
+import { runAsRoot } from './binlog-server';
+import { installMariadb, SMALL } from './mariadb';
 import { freePort, LOOPBACK, Proxy } from './proxy';
 import { requireProgram, Sandbox, waitUntil } from './sandbox';
 

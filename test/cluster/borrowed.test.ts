@@ -123,7 +123,8 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
     await run(client, 'BEGIN');
     // PostgreSQL refuses a savepoint outside a transaction.
     if (isPg) await run(client, 'savepoint s');
-    else expect(await value(client, '@@in_transaction')).toBe(1);
+    // The lowest bit of the status says that a transaction is open.
+    else expect((await kind.query(client, 'do 0')).serverStatus & 1).toBe(1);
     expect(await run(client, MARKED)).toBe('db3');
     await run(client, 'COMMIT');
     await finish();
@@ -180,7 +181,7 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
   it('does not repeat a stream that has given a row', async () => {
     const { client, elsewhere, finish } = await borrow();
     const wide = `${MARKED}, repeat('x', 100000)`;
-    const sql = `${wide}, ${isPg ? 'pg_sleep(0.3) from generate_series(1, 9)' : 'sleep(0.3) from seq_1_to_9'}`;
+    const sql = `${wide}, ${kind.sleep(0.3)} from ${kind.series(9)}`;
     const rows = client.query(isPg ? new pg.Query(sql) : sql);
     // mysql2 tells the connection of a fatal error, and not the query.
     const failed = once(isPg ? rows : client, 'error');
@@ -215,7 +216,7 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
     crashAt();
     await run(client, MARKED);
     let seen = 0;
-    const rows = client.query('select seq from seq_1_to_50').on('result', () => ++seen === 1 && client.pause());
+    const rows = client.query(`select seq from ${kind.series(50)}`).on('result', () => ++seen === 1 && client.pause());
     await expect.poll(() => seen).toBe(1);
     const ended = once(rows, 'end');
     client.resume();

@@ -1,6 +1,6 @@
 import { it } from 'vitest';
 import { sleep } from '../support/core';
-import { postgres } from '../support/databases';
+import { mariadb, postgres } from '../support/databases';
 import { ALONE, clusterOn, during, eachDatabase, proxiesTo, proxyTo, replicated, standIn } from '../support/faults';
 
 const maxLag = '1s';
@@ -12,7 +12,7 @@ eachDatabase({}, (kind, servers) => {
   const disconnect = (replica) =>
     isPostgres
       ? replica.admin(`alter system set primary_conninfo = ''`, 'select pg_reload_conf()')
-      : replica.admin('stop slave');
+      : replica.admin('stop replica');
   const mend = async () => {
     for (const replica of servers.slice(1))
       await replica.follow(servers[0]).then(() => isPostgres && replica.resumeReplay());
@@ -22,10 +22,10 @@ eachDatabase({}, (kind, servers) => {
   it.for(['its replicas', 'any host'])(
     'serves reads, and warns once, where there is no position for %s',
     async (which, t) => {
-      // As Aurora, which lacks the functions, or an old MySQL, which passes over MariaDB's comments.
+      // As Aurora, which lacks the functions, or an old MySQL, which passes over the comments.
       const hide = (chunk) => {
         const text = chunk.toString('latin1');
-        return Buffer.from(text.replaceAll('pg_last_wal_', 'no_such_wal_').replaceAll('/*M!', '/*  '), 'latin1');
+        return Buffer.from(text.replaceAll('pg_last_wal_', 'no_such_wal_').replace(/\/\*(M!|!5)/g, '/*  '), 'latin1');
       };
       const primary = await (which === 'any host' ? standIn(t, servers[0], hide) : proxyTo(t, servers[0].realPort));
       const { db, readers, where, warnings } = clusterOn(t, kind, [primary, await standIn(t, servers[1], hide)], {
@@ -96,14 +96,14 @@ eachDatabase({}, (kind, servers) => {
       await db3.rebuild(db2);
       await t.expect.poll(() => Promise.all([early.readers(), late.readers()])).toEqual(['db3', 'db3']);
     });
-  } else {
+  } else if (kind === mariadb) {
     it('gives no read to a replica that lags in one GTID domain of two', ALONE, async (t) => {
       const [db1, db2] = servers;
       const inDomain = (id) => db1.admin(`set gtid_domain_id = ${id}`, 'insert into items values (0)');
       await inDomain(5);
       const { readers } = clusterOn(t, kind, await proxiesTo(t, servers), { maxLag });
       await t.expect.poll(readers).toBe('db2 db3');
-      await db2.admin('stop slave');
+      await db2.admin('stop replica');
       await inDomain(5);
       // It is far ahead in the other, so that a sum would call it current.
       await db2.admin('set gtid_seq_no = 100000', 'insert into items values (0)');

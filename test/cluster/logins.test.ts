@@ -2,7 +2,7 @@ import { createServer } from 'node:net';
 import { it } from 'vitest';
 import { LOOPBACK } from '../../harness/proxy';
 import { fail, never, sleep, times, track } from '../support/core';
-import { postgres } from '../support/databases';
+import { mysql, postgres } from '../support/databases';
 import { clusterOn, during, eachDatabase, errorOf, newUser, proxiesTo, proxyTo, timed } from '../support/faults';
 
 /** A server that turns every login down with an error that nobody knows. */
@@ -117,7 +117,18 @@ eachDatabase(
       t.expect(proxy.accepted).toBeLessThanOrEqual(took / 1000 + 5);
     });
 
-    it('serves a caller who waits for a full server, soon after it has room', async (t) => {
+    it.runIf(kind === mysql).for([
+      ['no way to get the key', {}, 'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED'],
+      ['a key that is none', { serverPublicKey: 'rubbish' }, /^ERR_OSSL_/],
+    ])('fails at once, as the driver does, when a login has %s', async ([, options, code], t) => {
+      const [user, proxy] = await Promise.all([newUser(kind, servers), proxyTo(t, servers[0].realPort)]);
+      const { db, where } = clusterOn(t, kind, [proxy], { user, allowPublicKeyRetrieval: false, ...options });
+      t.expect((await errorOf(where(db.writer))).code).toMatch(code);
+      t.expect(proxy.accepted).toBeLessThanOrEqual(2);
+    });
+
+    // MySQL has no limit that admits nobody.
+    it.skipIf(kind === mysql)('serves a caller who waits for a full server, soon after it has room', async (t) => {
       const [user, proxy] = await Promise.all([newUser(kind, servers), proxyTo(t, servers[0].realPort)]);
       await alter(user, 'connection limit 0', 'with max_user_connections -1');
       const { db, where } = clusterOn(t, kind, [proxy], { user });

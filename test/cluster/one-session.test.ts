@@ -123,7 +123,7 @@ eachDatabase(
     const longQuery = () => {
       const query = slowQuery(kind, 60);
       // MariaDB notices a closed socket in a long sleep(), but not while it works.
-      const sql = `select (select count(*) from seq_1_to_3000 where sleep(0.02) = 0) as ${query.tag}`;
+      const sql = `select (select count(*) from ${kind.series(3000)} where sleep(0.02 + 0 * seq) = 0) as ${query.tag}`;
       return isPostgres ? query : { ...query, sql };
     };
     const ways = {

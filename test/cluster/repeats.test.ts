@@ -27,7 +27,7 @@ eachDatabase({}, (kind, servers) => {
   ])('sends a read that is %s once', async ([, stop], t) => {
     const { db, count } = await preferringDb2(t);
     const query = slowQuery(kind, 20);
-    if (!isPostgres) query.sql += ' from seq_1_to_2';
+    if (!isPostgres) query.sql += ` from ${kind.series(2)}`;
     const sent = count(query.tag);
     const call = errorOf(kind.query(db.reader, query.sql));
     await servers[1].admin(stop(await query.started(servers[1])));
@@ -38,7 +38,12 @@ eachDatabase({}, (kind, servers) => {
     const { db, count } = await preferringDb2(t, isPostgres ? { statement_timeout: 1000 } : {});
     const { sql, tag } = slowQuery(kind, 20);
     const sent = count(tag);
-    const limited = isPostgres ? sql : `set statement max_statement_time = 1 for ${sql} from seq_1_to_2`;
+    const rows = `${sql} from ${kind.series(2)}`;
+    const limited = {
+      PostgreSQL: sql,
+      MariaDB: `set statement max_statement_time = 1 for ${rows}`,
+      MySQL: rows.replace('select', 'select /*+ max_execution_time(1000) */'),
+    }[kind.name];
     t.expect([await errorOf(kind.query(db.reader, limited)), sent()]).toEqual([t.expect.any(Error), 1]);
   });
 
@@ -109,7 +114,7 @@ eachDatabase({}, (kind, servers) => {
     const query = slowQuery(kind, 0);
     const sql = query.sql.replace('(0)', `(case ${kind.serverName} when 'db2' then 30 else 0 end)`);
     const calls = times(3, () =>
-      kind.query(db.reader, isPostgres ? sql : `${sql} from seq_1_to_2`).catch((error) => [error]),
+      kind.query(db.reader, isPostgres ? sql : `${sql} from ${kind.series(2)}`).catch((error) => [error]),
     );
     await waitUntil('the reads', async () => (await query.running(db2)).length === 3);
     await db2.sandbox.stop(db2.process, stops[mode]);

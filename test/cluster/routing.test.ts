@@ -180,7 +180,7 @@ describe.for(databases)('$name', (kind) => {
     const { db, where, roles } = await ready({ hosts, ssl: { ca: tls.cert } });
     expect([await where(db.writer), roles()]).toEqual(['db1', 'primary unknown']);
     expect(db.status()[1].lastError.message).toMatch(/localhost/);
-    await expect(ready({}, `${fleet.url()}?sslmode=require`)).rejects.toThrow(/self.signed/);
+    await expect(ready({}, `${fleet.url().split('?')[0]}?sslmode=require`)).rejects.toThrow(/self.signed/);
 
     const client = await kind.connect(db.writer);
     const call = track(kind.query(client, `select ${kind.sleep(5)}`));

@@ -43,14 +43,11 @@ describe.each(databases.filter(({ present }) => present))('sessions across a pro
   it('goes on after a write was lost, and trusts no replica that is left on the old timeline', async () => {
     const { servers, roles, write, read } = await start();
     const [former, successor, left] = servers;
-    const fill = (server, rows) =>
-      server.admin(
-        `insert into items select ${kind === postgres ? `0 from generate_series(1, ${rows})` : `seq from seq_1_to_${rows}`}`,
-      );
+    const fill = (server, rows) => server.admin(`insert into items select 0 from ${kind.series(rows)}`);
     if (kind === postgres) {
       await successor.admin(`alter system set primary_conninfo = ''`, 'select pg_reload_conf()');
       await expect.poll(() => former.admin('select from pg_stat_replication')).toHaveLength(1);
-    } else await successor.admin('stop slave');
+    } else await successor.admin('stop replica');
     await left.pauseReplay();
     const lost = markOf(kind, 1);
     const token = await write(lost);

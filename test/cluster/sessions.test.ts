@@ -233,7 +233,7 @@ describe.each(databases.filter(({ present }) => present))('sessions on $name', (
       const task = async (session) => [await where(db.reader), await session.token()];
       expect(await db.session(task, { after })).toEqual([
         expect.stringMatching(/db[23]/),
-        expect.stringMatching(/^1\.0-1-\w{1,7}$/),
+        expect.stringMatching(kind.name === 'MySQL' ? /^1\.\w{10}-0-\w{1,7}$/ : /^1\.0-1-\w{1,7}$/),
       ]);
     }
     await conditions.paused(fleet);

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { mariadb, postgres } from '../support/databases';
+import { databases, postgres } from '../support/databases';
 import { runLedger } from '../support/ledger';
 
 const ROUND = ['crash', 'silence', 'promotion', 'silence and promotion'];
@@ -12,7 +12,7 @@ async function run(kind, schedule, synchronous) {
   return result;
 }
 
-it('fails no transfer and doubles none on synchronous PostgreSQL', async () => {
+it.runIf(databases.includes(postgres))('fails no transfer and doubles none on synchronous PostgreSQL', async () => {
   expect(await run(postgres, [...ROUND, ...ROUND], true)).toMatchObject({
     ...SOUND,
     lost: 0,
@@ -21,11 +21,17 @@ it('fails no transfer and doubles none on synchronous PostgreSQL', async () => {
   });
 });
 
-it('doubles no transfer on asynchronous PostgreSQL, where a promotion may lose some', async () => {
-  expect(await run(postgres, ['crash', 'promotion'], false)).toMatchObject(SOUND);
-});
+it.runIf(databases.includes(postgres))(
+  'doubles no transfer on asynchronous PostgreSQL, where a promotion may lose some',
+  async () => {
+    expect(await run(postgres, ['crash', 'promotion'], false)).toMatchObject(SOUND);
+  },
+);
 
-it.skipIf(!mariadb.present)('applies each transfer as its caller was told on semi-synchronous MariaDB', async () => {
-  // The harness restarts a server in its first role, so the crashes come before the promotions.
-  expect(await run(mariadb, ['crash', ...ROUND], true)).toMatchObject({ ...SOUND, lost: 0 });
-});
+it.for(databases.filter((kind) => kind !== postgres && kind.present))(
+  'applies each transfer as its caller was told on semi-synchronous $name',
+  async (kind) => {
+    // The harness restarts a server in its first role, so the crashes come before the promotions.
+    expect(await run(kind, ['crash', ...ROUND], true)).toMatchObject({ ...SOUND, lost: 0 });
+  },
+);

@@ -2,6 +2,7 @@ import * as mysqlAdapter from 'spillway/mysql';
 import * as pgAdapter from 'spillway/pg';
 import { onTestFinished } from 'vitest';
 import { startMariadb } from '../../harness/mariadb';
+import { startMysql } from '../../harness/mysql';
 import { startPostgres } from '../../harness/postgres';
 import { isInstalled } from './servers';
 
@@ -18,6 +19,7 @@ export const postgres = {
   session: 'pg_backend_pid()',
   sessions: `select pid as id from pg_stat_activity where usename = 'app'`,
   sleep: (seconds) => `pg_sleep(${seconds})`,
+  series: (count) => `generate_series(1, ${count}) as seq`,
   kill: (session) => `select pg_terminate_backend(${session})`,
   limitConnections: (count) => `alter user app connection limit ${count || -1}`,
   pauseReplica: 'select pg_wal_replay_pause()',
@@ -38,15 +40,27 @@ export const mariadb = {
   session: 'connection_id()',
   sessions: `select id from information_schema.processlist where user = 'app' and command = 'Sleep'`,
   sleep: (seconds) => `sleep(${seconds})`,
+  /** A table of the numbers from 1, in the column `seq`. */
+  series: (count) => `seq_1_to_${count}`,
   kill: (session) => `kill ${session}`,
   limitConnections: (count) => `alter user app with max_user_connections ${count}`,
-  pauseReplica: 'stop slave',
-  resumeReplica: 'start slave',
+  pauseReplica: 'stop replica',
+  resumeReplica: 'start replica',
   queryTimeout: (sql, ms) => ({ sql, timeout: ms }),
   codes: { password: 'ER_ACCESS_DENIED_ERROR', readOnly: 'ER_OPTION_PREVENTS_STATEMENT' },
 };
 
-export const databases = [postgres, mariadb];
+/** Oracle's own server, which Debian lacks. */
+export const mysql = {
+  ...mariadb,
+  name: 'MySQL',
+  present: true,
+  start: startMysql,
+  series: (count) => `json_table(concat('[0', repeat(',0', ${count - 1}), ']'), '$[*]' columns (seq for ordinality)) s`,
+};
+
+/** `npm run test:mysql` runs the shared tests on MySQL, in place of the other two. */
+export const databases = process.env.SPILLWAY_TEST_MYSQL ? [mysql] : [postgres, mariadb];
 
 /** Quick checks, so that the tests wait less. */
 export const QUICK = { checkInterval: 100, checkTimeout: 400 };

@@ -1,5 +1,5 @@
 import { waitUntil } from '../../harness/sandbox';
-import { postgres } from './databases';
+import { mysql, postgres } from './databases';
 
 /** How much of the log a replica has received, once it has applied all of that. */
 async function settle(kind, replica) {
@@ -10,7 +10,14 @@ async function settle(kind, replica) {
     );
     return Number((await replica.admin(`select pg_last_wal_receive_lsn() - '0/0' as n`))[0].n);
   }
-  await replica.admin('stop slave io_thread');
+  await replica.admin('stop replica io_thread');
+  if (kind === mysql) {
+    // A transaction that was received in part is not in this set.
+    const [{ Retrieved_Gtid_Set: received }] = await replica.admin('show replica status');
+    await replica.admin(`select wait_for_executed_gtid_set('${received}', 30)`);
+    const [{ executed }] = await replica.admin('select @@global.gtid_executed as executed');
+    return executed.split(',').reduce((sum, source) => sum + Number(/\d*$/.exec(source)[0]), 0);
+  }
   const [{ Gtid_IO_Pos: received }] = await replica.admin('show slave status');
   await replica.admin(`select master_gtid_wait('${received}', 30)`);
   return Number(received.split('-')[2]);

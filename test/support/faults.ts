@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, it, vi } from 'vitest';
 import { LOOPBACK, Proxy } from '../../harness/proxy';
 import { waitUntil } from '../../harness/sandbox';
 import { record, sleep, times } from './core';
-import { databases, postgres } from './databases';
+import { databases, mysql, postgres } from './databases';
 
 // For tests that run side by side, on default options. Each has proxies of its own, and may have a user of its own.
 
@@ -46,6 +46,7 @@ export const loginTo = (kind) => ({
   user: 'app',
   password: 'secret',
   database: kind === postgres ? 'postgres' : 'test',
+  ...(kind === mysql && { allowPublicKeyRetrieval: true }),
 });
 
 /** A cluster of whatever has a `port`, with shorthands. */

@@ -1,0 +1,19 @@
+// The tests that all databases share, on Oracle's MySQL 8.4 or later. `mysqld` on PATH must be that one.
+import { defineConfig } from 'vitest/config';
+import base from '../vitest.config.js';
+
+const CLUSTER = [
+  ...['background', 'borrowed', 'edges', 'hedging', 'lag', 'logins', 'one-session', 'promotion', 'repeats'],
+  ...['roles', 'routing', 'sessions', 'sessions-promotion', 'slow', 'transactions'],
+];
+
+export default defineConfig({
+  ...base,
+  test: {
+    ...base.test,
+    include: [`test/cluster/{${CLUSTER}}.test.ts`, 'test/drivers/driver-for.test.ts'],
+    env: { SPILLWAY_TEST_MYSQL: '1' },
+    // Those files also have tests of the other servers alone.
+    testNamePattern: /'MySQL'/,
+  },
+});
