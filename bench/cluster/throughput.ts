@@ -6,6 +6,8 @@ import type { Job } from './worker';
 
 /** Short, so that the rounds that are compared see the machine in the same state. */
 const ROUND = 100;
+/** Each has new processes, since two that run the same code can differ by a fifth for as long as they live. */
+const BATCHES = 5;
 
 /** A client in a new process, straight to the servers with no proxy between. */
 export async function openClient(name: string, servers: Server[], sides: Side[]): Promise<Remote> {
@@ -26,18 +28,20 @@ export async function compare(
   { rounds, callers = 16 }: { rounds: number; callers?: number },
 ) {
   const sidesOf = (job: Job): Side[] => (job === 'reader' || job === 'writer' ? [job] : ['writer', 'reader']);
-  const entrants = await Promise.all(
-    contenders.map(async ({ name, job }) => {
-      const remote = await openClient(name, servers, sidesOf(job));
-      await remote.call('warmUp', job);
-      return { name, job, remote, samples: [] };
-    }),
-  );
-  for (let round = 0; round < rounds; round++) {
-    for (const { job, remote, samples } of round % 2 ? entrants.toReversed() : entrants)
-      samples.push(await remote.call('measure', job, callers, ROUND));
+  const entrants = contenders.map((contender) => ({ ...contender, remote: undefined as Remote, samples: [] }));
+  for (let batch = 0; batch < BATCHES; batch++) {
+    await Promise.all(
+      entrants.map(async (entrant) => {
+        entrant.remote = await openClient(entrant.name, servers, sidesOf(entrant.job));
+        await entrant.remote.call('warmUp', entrant.job);
+      }),
+    );
+    for (let round = 0; round < rounds / BATCHES; round++) {
+      for (const { job, remote, samples } of round % 2 ? entrants.toReversed() : entrants)
+        samples.push(await remote.call('measure', job, callers, ROUND));
+    }
+    await Promise.all(entrants.map(({ remote }) => closeClient(remote)));
   }
-  await Promise.all(entrants.map(({ remote }) => closeClient(remote)));
   return entrants.map(({ name, samples }) => {
     const overFirst = (key: string) =>
       median(samples.map((each, round) => each[key] / entrants[0].samples[round][key]));
