@@ -17,6 +17,9 @@ grant all on *.* to root@'${LOOPBACK}' with grant option;
 `;
 
 async function install(sandbox: Sandbox, name: string): Promise<void> {
+  const { stdout: version } = await sandbox.run(requireProgram('mysqld'), ['--version']);
+  if (version.includes('MariaDB'))
+    throw new Error('The first mysqld on PATH is MariaDB. Put the folder of MySQL’s before it');
   writeFileSync(sandbox.path('first.sql'), FIRST_STATEMENTS);
   const files = [`--datadir=${sandbox.path(name)}`, `--init-file=${sandbox.path('first.sql')}`];
   await sandbox.run(requireProgram('mysqld'), ['--no-defaults', '--initialize-insecure', ...SMALL, ...files]);
