@@ -120,6 +120,7 @@ for (const database of databases) {
   const field = { ...database, names: [ours, `${ours} under Kysely`, ...(values.ours ? [] : [plain]), ...peers] };
   const { servers, close } = await database.start({ replicas: 2 });
   await servers[0].admin(
+    'create index items_id on items (id)',
     'create table delays (name text, seconds float)',
     `insert into delays values ('db2', 0)`,
     'grant select on delays to app',
