@@ -118,7 +118,7 @@ describe.each(databases.filter(({ present }) => present))('a borrowed connection
   });
 
   it('keeps a transaction whose BEGIN was lost', async () => {
-    const { client, value, finish } = await borrow();
+    const { client, finish } = await borrow();
     crashAt('BEGIN');
     await run(client, 'BEGIN');
     // PostgreSQL refuses a savepoint outside a transaction.
