@@ -43,7 +43,10 @@ module.exports = async ({ core, net, patterns, leases, redis, dynamodb, otel, po
   const withDeadHost = postgres.createCluster(
     process.env.POSTGRES_URL.replace('@', `@127.0.0.1:${await closedPort()},`),
   );
+  // The checks do not keep the process alive.
+  const deadline = setTimeout(() => assert.fail('The dead host was never reported'), 30_000);
   const [[, cause]] = await Promise.all([once(withDeadHost, 'down'), withDeadHost.writer.query('select 1')]);
+  clearTimeout(deadline);
   assert.equal(cause.code, 'ECONNREFUSED');
   await withDeadHost.end();
 
