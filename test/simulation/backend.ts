@@ -92,7 +92,9 @@ export class Backend {
     const { world } = this;
     const { lent } = this.pool.stats();
     const held = this.resources.filter((resource) => !resource.gone && !resource.extra).length + this.creations.size;
-    const probing = world.balancer && held === lent;
+    // The hook runs a moment after its place was reserved, and the shortest loans are over by then.
+    const fleeting = this.resources.filter((each) => !each.gone && !each.holder && each.lentAt === performance.now());
+    const probing = world.balancer && held >= lent && held <= lent + fleeting.length;
     world.assert(held < this.highestMax || probing, `${this.name} creates with ${held} of ${this.highestMax} held`);
     world.assert(++this.attempts < 100, `${this.name} spins`);
 

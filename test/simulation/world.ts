@@ -296,6 +296,7 @@ class World {
   #hold(call, resource) {
     checkLoan(this, call, resource);
     Object.assign(resource, { holder: call, dirty: true, unchecked: true, uses: resource.uses + 1 });
+    resource.lentAt = performance.now();
   }
 
   #outdate(backend) {
