@@ -12,6 +12,8 @@ export default defineConfig({
   test: {
     ...base.test,
     include: [`test/cluster/{${CLUSTER}}.test.ts`, 'test/drivers/driver-for.test.ts'],
+    fileParallelism: true,
+    maxWorkers: 2,
     env: { SPILLWAY_TEST_MYSQL: '1' },
     // Those files also have tests of the other servers alone.
     testNamePattern: /'MySQL'/,
