@@ -1,7 +1,8 @@
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { sleep } from '../support/core';
 import { clusterOf, databases } from '../support/databases';
 import { failOver } from '../support/failover';
+import { replicated } from '../support/faults';
 import { byToken, conditions, conditionsOf, runPairs, startWithMarks, ways } from '../support/pairs';
 
 const count = 10_000;
@@ -17,6 +18,8 @@ describe.each(databases.filter(({ present }) => present))('10,000 write-then-rea
   let fleet;
   beforeAll(async () => void (fleet = await startWithMarks(kind)));
   afterAll(() => fleet.close());
+  // Replicas that were paused have thousands of writes to replay.
+  beforeEach(() => replicated(fleet.servers));
 
   async function open(url, options?) {
     const { db, roles } = clusterOf(kind, url, { balancer: { checkTimeout: 2000 }, ...options });
