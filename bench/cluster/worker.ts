@@ -44,8 +44,6 @@ serve({
 
   /** By count, since that is what makes V8 optimise. */
   warmUp(job: Job) {
-    // A full collection among the first calls would see them all survive, and V8 would then allocate them as old for good.
-    gc();
     const start = performance.now();
     return run(job, 16, (count) => count < 30_000 && performance.now() - start < 4000);
   },

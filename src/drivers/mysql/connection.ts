@@ -91,10 +91,12 @@ export class Connection extends mysql.PoolConnection {
   override addCommand(command: Command): Command {
     const { onResult } = command;
     if (onResult !== undefined) {
-      command.onResult = (error, rows, fields) => {
+      // V8 makes a function that is written straight into a property old, and all that it holds then outlives the query.
+      const heard: Done = (error, rows, fields) => {
         if (error) this.listener?.failed(error);
         onResult.call(command, error, rows, fields);
       };
+      command.onResult = heard;
     }
     return super.addCommand(command);
   }

@@ -162,11 +162,13 @@ export class ClusterPool extends Base {
 function lend(loan: ClientLoan<Client>): PoolClient {
   let released = false;
   const client = loan.client as unknown as PoolClient;
-  client.release = (destroy) => {
+  // V8 would make it old if it were written straight into the property, and the loan would outlive its use.
+  const release: Release = (destroy) => {
     if (released)
       throw new Error('Release called on client which has already been released to the pool. It was released already');
     released = true;
     loan.release(Boolean(destroy), destroy);
   };
+  client.release = release;
   return client;
 }
