@@ -277,10 +277,10 @@ export class HostChecker<C extends EventEmitter> {
 
   #pass(observation: Observation, askedAt: number): void {
     const { revokeAfter } = this.config.policy;
-    // The oldest question stays open as a sample of the old connections: it is known to be a quick one.
-    for (const [index, [connection, question]] of [...this.#questions].entries()) {
+    // An earlier question stays open as a sample of the connections of its time: it is known to be a quick one.
+    for (const [connection, question] of [...this.#questions]) {
       if (question.askedAt > askedAt) continue;
-      const kept = index === 0 && question.lease === undefined && revokeAfter > 0;
+      const kept = question.lease === undefined && revokeAfter > 0;
       if (kept && now() - question.askedAt < Math.max(revokeAfter, this.host.patience)) continue;
       this.#withdraw(connection);
       if (kept) this.listener.stranded(question.askedAt);
