@@ -41,6 +41,8 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
   readonly #scope: Scope | undefined;
   #retries = 0;
   #lastError: unknown;
+  /** Earlier runs whose `COMMIT` a promotion cut off, each with the timeline that was last found to lack it. */
+  readonly #cutOff: Array<{ inquiry: Inquiry<C>; timeline: number; value: R; error: unknown }> = [];
 
   constructor(
     private readonly endpoint: Endpoint<C>,
@@ -73,7 +75,17 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
     connection.borrower = guard;
     let value: R;
     let inquiry;
+    const { timeline } = connection.host.observation!;
     try {
+      // A second promotion may be of a server that did get the commit.
+      for (const run of this.#cutOff.filter((each) => each.timeline !== timeline)) {
+        const fate = await own(run.inquiry(client, now()));
+        run.timeline = timeline;
+        if (fate === 'aborted') continue;
+        endpoint.giveBack(lease);
+        endpoint.sessions.wrote(this.#scope);
+        return fate === 'committed' ? this.succeed(run.value) : this.fail(commitUnknown(run.error), false);
+      }
       await own(transactions.begin(client, this.settings.isolation));
       value = (await guard.unlessLost(callHook(this.task, [transactions.wrap(client, guard)]))) as R;
       while (guard.unfinished !== undefined) await guard.unlessLost(guard.unfinished);
@@ -97,7 +109,9 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
       const answered = !isLoss(fault) && fault !== 'abandoned' && connection.death === undefined;
       if (answered && ((await transactions.isRefusal?.(client, error)) ?? true)) return this.#undo(lease, guard, error);
       endpoint.giveBack(lease, true, error);
-      const fate = guard.escaped ? 'unknown' : await this.#findFate(inquiry);
+      const { fate, judgedOn = timeline } = guard.escaped ? { fate: 'unknown' } : await this.#findFate(inquiry);
+      if (fate === 'aborted' && judgedOn !== timeline)
+        this.#cutOff.push({ inquiry: inquiry as Inquiry<C>, timeline: judgedOn, value, error });
       endpoint.sessions.wrote(this.#scope);
       if (fate === 'committed') this.succeed(value);
       else if (fate === 'aborted') this.fail(error, this.#backOff(error));
@@ -137,8 +151,9 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
     this.fail(error, repeatable && this.#backOff(error));
   }
 
-  async #findFate(inquiry: Inquiry<C> | 'read-only' | undefined): Promise<Fate> {
-    if (typeof inquiry !== 'function') return inquiry === 'read-only' ? 'committed' : 'unknown';
+  /** `judgedOn` is the timeline of the primary that was asked. */
+  async #findFate(inquiry: Inquiry<C> | 'read-only' | undefined): Promise<{ fate: Fate; judgedOn?: number }> {
+    if (typeof inquiry !== 'function') return { fate: inquiry === 'read-only' ? 'committed' : 'unknown' };
     const { endpoint } = this;
     const lostAt = now();
     let fate: Fate = 'pending';
@@ -156,8 +171,9 @@ export class Transaction<C extends EventEmitter, R> extends Repeater<R> {
       }
       if (fate === 'pending') await pause(delay);
     }
+    const judgedOn = lease?.resource.host.observation?.timeline;
     if (lease !== undefined) endpoint.giveBack(lease);
-    return fate === 'pending' ? 'unknown' : fate;
+    return { fate: fate === 'pending' ? 'unknown' : fate, judgedOn };
   }
 
   /** Tells, after a pause, whether there is a retry left. The jitter keeps rivals from meeting again. */

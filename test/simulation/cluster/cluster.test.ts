@@ -25,6 +25,52 @@ vi.setConfig({ testTimeout: 300_000 });
 
 it('keeps every invariant of the cluster through 600 seeded schedules', () => explore(600));
 
+it.for([
+  [
+    'a second silence strands a login while the first is still being judged',
+    {
+      seed: 1,
+      warm: false,
+      options: { maxLag: 0, readYourWrites: false, repeatReads: true },
+      steps: [
+        { do: 'wait', ms: 60 },
+        { do: 'freeze', host: 0 },
+        { do: 'restore', host: 0, thaw: false },
+        { do: 'wait', ms: 900 },
+        { do: 'call', kind: 'write', count: 1 },
+        { do: 'list', host: 0 },
+        { do: 'refuse', host: 1, refusal: 'lost' },
+        { do: 'pause', host: 0 },
+        { do: 'wait', ms: 7 },
+        { do: 'cutCommit', when: 'before', crash: false },
+        { do: 'freeze', host: 0 },
+      ],
+    },
+  ],
+  [
+    'a second promotion brings back a commit that the first had lost',
+    {
+      seed: 1,
+      warm: true,
+      options: { maxLag: 0, readYourWrites: false, repeatReads: true },
+      steps: [
+        { do: 'promote', host: 2, others: 'stay' },
+        { do: 'reset', host: 2 },
+        { do: 'call', kind: 'transaction', count: 1 },
+        { do: 'wait', ms: 7 },
+        { do: 'wait', ms: 10 },
+        { do: 'wait', ms: 7 },
+        { do: 'call', kind: 'write', count: 1 },
+        { do: 'restore', host: 0, thaw: false },
+        { do: 'pause', host: 0 },
+        { do: 'call', kind: 'write', count: 1 },
+        { do: 'promote', host: 3, others: 'follow' },
+        { do: 'call', kind: 'write', count: 1 },
+      ],
+    },
+  ],
+])('keeps every invariant when %s', ([, schedule]) => simulateCluster(schedule));
+
 const guessing = (fate) => async () => async () => fate;
 
 it.for([
