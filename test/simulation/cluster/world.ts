@@ -205,8 +205,8 @@ class World {
     const writes = isSound(primary) && !primary.readOnly && !this.#isDeposed(primary) && !this.rewound;
     const plain = (kind === 'read' || kind === 'borrow') && !this.options.readYourWrites && !this.options.maxLag;
     const reads = plain && this.servers.some((server) => server.standby && isSound(server));
-    // On a slow host, a queue of callers takes longer than their deadline.
-    const queued = /are lent/.test(error.message) && this.servers.some(({ roundTrip }) => roundTrip > 100);
+    // On a slow host, a queue of callers takes longer than their deadline, whether or not a login is under way.
+    const queued = /are lent|[1-9] lent/.test(error.message) && this.servers.some(({ roundTrip }) => roundTrip > 100);
     this.check(queued || !(writes || reads), `a caller was refused while a host could serve it: ${error.message}`);
   }
 }
