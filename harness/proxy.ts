@@ -4,12 +4,21 @@ import { type Conditions, type Cut, Flow, LOOPBACK } from './flow';
 
 export { LOOPBACK };
 
+let nextPort = Math.floor(Math.random() * 20_000);
+
+/** It is below the ports that the system gives out, or any new socket could take it before its server has started. */
 export async function freePort(): Promise<number> {
-  const server = createServer().listen(0, LOOPBACK);
-  await once(server, 'listening');
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), 'close');
-  return port;
+  for (let tries = 1; ; tries++) {
+    const port = 10_000 + (nextPort++ % 20_000);
+    const server = createServer().listen(port, LOOPBACK);
+    try {
+      await once(server, 'listening');
+      await once(server.close(), 'close');
+      return port;
+    } catch (error) {
+      if (tries === 100) throw error;
+    }
+  }
 }
 
 /** Looked for in each chunk that a client sends, so it finds nothing under TLS. */
