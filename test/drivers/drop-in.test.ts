@@ -52,10 +52,7 @@ it.for(databases.filter((kind) => kind.present))(
     const fleet = await serversFor(kind, { replicas: 1 });
     const [old, heir] = fleet.servers;
     const { db, roles } = clusterOf(kind, fleet.url());
-    const clients = builders[kind === postgres ? 'PostgreSQL' : 'MariaDB'].map((build) => [
-      build(db.writer),
-      build(db.reader),
-    ]);
+    const clients = builders[kind.name].map((build) => [build(db.writer), build(db.reader)]);
     let count = 0;
     const exercise = async (primary) => {
       for (const [writer, reader] of clients) {
